@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.jit import kernel
 
 
 class Quadratics(NamedTuple):
@@ -82,7 +82,7 @@ class Scorer:
         return entries[nonzero], coefficients[span][nonzero]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _pack(
     bounds: np.ndarray, entries: np.ndarray, values: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -117,7 +117,7 @@ def _pack(
     return starts, columns[:size], coefficients[:size], diagonals
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _rescale(
     starts: np.ndarray,
     columns: np.ndarray,

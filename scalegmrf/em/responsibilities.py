@@ -8,10 +8,10 @@ their own mean.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from scalegmrf.em.panels import Quadratics, Scorer
 from scalegmrf.em.scores import score_grid, score_pairs
+from scalegmrf.jit import kernel
 
 NEGLIGIBLE = 1e-10
 """A component is dropped from a row below this share, so a row loses at most K times as much."""
@@ -61,7 +61,7 @@ def rescore(
     return Responsibilities(bounds, members, scores, _normalise(scores, members, len(X)))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
+@kernel(fastmath={"reassoc"})
 def standardise(
     X: np.ndarray, centre: np.ndarray, inverse_scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +78,7 @@ def standardise(
     return Z, energies
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _screen(
     Z: np.ndarray,
     forms: Quadratics,
@@ -115,7 +115,7 @@ def _screen(
     return ceilings, bars
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def survivors(scores: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each component, the rows at which its (K, m) score is not under the (m,) bar."""
     n_components, m = scores.shape
@@ -131,7 +131,7 @@ def survivors(scores: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.ndar
     return bounds, members[:size]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _normalise(scores: np.ndarray, members: np.ndarray, m: int) -> np.ndarray:
     """Turn scores into shares in place, and return each row's log-sum-exp."""
     peaks = np.full(m, -np.inf)

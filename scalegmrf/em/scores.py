@@ -8,6 +8,7 @@ import numpy as np
 from numba import njit
 
 from scalegmrf.em.panels import Quadratics
+from scalegmrf.jit import kernel
 from scalegmrf.simd import WIDE, convert, fma, load, load_bytes, splat, store, transpose
 
 
@@ -16,7 +17,7 @@ def score_all(X: np.ndarray, forms: Quadratics) -> np.ndarray:
     return score_grid(X, forms, np.arange(len(forms.constants)), np.arange(len(X), dtype=np.int32))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def score_grid(
     X: np.ndarray, forms: Quadratics, chosen: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
@@ -41,7 +42,7 @@ def score_grid(
     return scores
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def score_pairs(
     X: np.ndarray, forms: Quadratics, bounds: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
@@ -69,7 +70,7 @@ def _new_tile(forms: Quadratics) -> np.ndarray:
     return spare[skip : skip + height * lanes].reshape(height, lanes)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _fill_tile(tile: np.ndarray, X: np.ndarray, rows: np.ndarray, centre: np.ndarray) -> None:
     """``tile[:n] = (X[rows] - centre).T``, in squares of 8 by 8."""
     n, lanes = X.shape[1], tile.shape[1]

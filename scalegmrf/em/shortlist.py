@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.responsibilities import Responsibilities, rescore, standardise, survivors
 from scalegmrf.em.scores import score_all, score_pairs
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
+from scalegmrf.jit import kernel
 
 N_PIVOTS = 12
 _DEGREES_OF_FREEDOM = 10  # Gaussian signatures miss four times as many rows at the same length
@@ -165,7 +165,7 @@ class Shortlister:
         return assigned, Audit(len(missed), int(missed.sum()), listed * len(missed))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _listed_survivors(
     scores: np.ndarray,
     bounds: np.ndarray,

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numba import njit
 
 from scalegmrf.em.responsibilities import NEGLIGIBLE, Responsibilities
+from scalegmrf.jit import kernel
 from scalegmrf.simd import fma, load, splat, store
 
 _WIDTH = 16
@@ -93,7 +93,7 @@ def summarise(
     return Statistics(*moments, log_likelihood=float((weights * log_densities).sum()))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _moments(
     X: np.ndarray,
     weights: np.ndarray,
@@ -135,7 +135,7 @@ def _moments(
     return counts, first, second
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _add_outer_products(
     strips: np.ndarray, corners: np.ndarray, rows: np.ndarray, height: int
 ) -> None:

@@ -4,10 +4,11 @@ An image is passed as (height, width * channels), so that one row of a patch is 
 ``corners`` is (m, 2): the row and the flat column at which each patch starts.
 """
 
-import numba
 import numpy as np
 
-kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from scalegmrf import jit
+
+kernel = jit.kernel(fastmath=True, error_model="numpy")
 
 
 @kernel

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import get_args
 
 import numpy as np
-from numba import njit
 
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.solution import Solution, Status
 
 
@@ -33,7 +33,7 @@ def block_of(matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
     return matrix if len(members) == len(matrix) else matrix.take(members, 0).take(members, 1)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def components(linked: np.ndarray) -> np.ndarray:
     """Label each vertex by its component's first. SciPy's needs a sparse copy, ten times dearer."""
     n = len(linked)

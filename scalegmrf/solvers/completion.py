@@ -5,8 +5,8 @@ set by regressing its variable on its neighbours (Wermuth and Scheidt, 1977).
 """
 
 import numpy as np
-from numba import njit
 
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.coordinate_descent import (
     padded,
     primal_and_gap,
@@ -66,7 +66,7 @@ def complete(
     return Sweeps(graph.pack(primal_and_gap(W, S, slack, B, diagonal)[0]), count, np.inf)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _sweep(
     W: np.ndarray,
     S: np.ndarray,

@@ -5,8 +5,8 @@ lasso regression on the others. From a feasible, positive definite start, W stay
 """
 
 import numpy as np
-from numba import njit
 
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.lapack import inverse, log_det
 from scalegmrf.solvers.lasso import regress
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, Status, rounding_floor
@@ -110,7 +110,7 @@ def reviewed_relaxation(relaxation: float, changes: list[float]) -> float:
     return min(best, relaxation + 0.15, _LARGEST_RELAXATION)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def _sweep(
     W: np.ndarray,
     S: np.ndarray,
@@ -132,7 +132,7 @@ def _sweep(
     return total
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def replace_column(
     W: np.ndarray,
     j: int,
@@ -161,7 +161,7 @@ def replace_column(
     return diagonal[j] * change
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def primal_and_gap(
     W: np.ndarray, S: np.ndarray, penalty: np.ndarray, B: np.ndarray, diagonal: np.ndarray
 ) -> tuple[np.ndarray, float]:

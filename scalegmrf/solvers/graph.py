@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numba import njit
 
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.blocks import components
 
 
@@ -74,7 +74,7 @@ def _graph_of_bits(bits: bytes, n: int) -> Graph:
     return Graph(np.unpackbits(np.frombuffer(bits, np.uint8), count=n * n).reshape(n, n) != 0)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _greedy_cover(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Grow a clique from each entry not yet covered, by the vertex that covers most new ones.
 
@@ -121,7 +121,7 @@ def _greedy_cover(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(starts), np.array(members)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _blocks(matrix: np.ndarray, starts: np.ndarray, members: np.ndarray, total: int) -> np.ndarray:
     blocks = np.empty(total, np.uint32)
     at = 0

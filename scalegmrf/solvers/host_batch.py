@@ -1,9 +1,9 @@
 """A Batch of one problem on the CPU, where LAPACK and sparse kernels do the costly work."""
 
 import numpy as np
-from numba import njit
 
 from scalegmrf.backend import HOST
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.batch import Batch
 from scalegmrf.solvers.graph import Graph
 from scalegmrf.solvers.lapack import (
@@ -91,7 +91,7 @@ class HostBatch(Batch):
         return lambda residual: 2 * _solve(factor, residual) / self.weights
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _hessian_matrix(W: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The upper triangle of the symmetric H for which W Δ W is H (weights · Δ / 2), when packed."""
     m = len(rows)
@@ -105,14 +105,14 @@ def _hessian_matrix(W: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.
     return H
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _solve(factor: np.ndarray, side: np.ndarray) -> np.ndarray:
     m, result = len(factor), side.copy()
     dpotrs((LOWER, m, 1, factor, m, result, m, np.zeros(1, np.int64)))
     return result
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def _sparse_sandwich(
     W: np.ndarray, rows: np.ndarray, columns: np.ndarray, packed: np.ndarray
 ) -> np.ndarray:
@@ -147,7 +147,7 @@ def _sparse_sandwich(
     return result
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _sum_over_cliques(
     inverses: np.ndarray, sizes: np.ndarray, slots: np.ndarray, residual: np.ndarray
 ) -> np.ndarray:

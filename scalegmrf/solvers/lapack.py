@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+
+from scalegmrf.jit import kernel
 
 PLAIN, TRANSPOSED, LOWER = (ord(letter) for letter in "NTL")
 
@@ -51,7 +53,7 @@ dpotri = _routine("lapack", "dpotri")
 dpotrs = _routine("lapack", "dpotrs")
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def factor_in_place(A: np.ndarray) -> float:
     """Put U, with A = UᵀU, in A's upper triangle. Return log det A, or NaN unless A ≻ 0."""
     n = len(A)
@@ -65,7 +67,7 @@ def factor_in_place(A: np.ndarray) -> float:
     return log_det
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def invert_factor_in_place(U: np.ndarray) -> None:
     """Turn the result of ``factor_in_place`` into the whole of A⁻¹."""
     n = len(U)
@@ -75,7 +77,7 @@ def invert_factor_in_place(U: np.ndarray) -> None:
             U[i, j] = U[j, i]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def invert_blocks(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The inverses of square blocks laid end to end; NaN for one that is not positive definite."""
     inverses = blocks.copy()

@@ -1,14 +1,14 @@
 """One variable's lasso regression on the others, from their covariance."""
 
 import numpy as np
-from numba import njit
 
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.lapack import LOWER, dpotrs, factor_in_place
 
 _MAX_ROUNDS = 200
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def regress(
     W: np.ndarray,
     j: int,
@@ -62,7 +62,7 @@ def regress(
     return False
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _solve_active(
     W: np.ndarray,
     s: np.ndarray,
@@ -105,7 +105,7 @@ def _solve_active(
     return largest <= tol
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _newton_step(
     G: np.ndarray, b: np.ndarray, residual: np.ndarray, limits: np.ndarray, space: np.ndarray
 ) -> None:

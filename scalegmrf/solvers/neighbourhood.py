@@ -1,8 +1,8 @@
 """Neighbourhood selection (Meinshausen and Bühlmann; the paper's Remark 6), from S alone."""
 
 import numpy as np
-from numba import njit
 
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.glasso import GlassoProblem
 from scalegmrf.solvers.lasso import regress
 
@@ -19,7 +19,7 @@ def select_neighbours(problem: GlassoProblem) -> tuple[np.ndarray, bool]:
     return used | used.T | np.eye(len(S), dtype=bool), converged
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _regress_all(S: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, bool]:
     n = len(S)
     fitted, active, space = np.empty(n), np.empty(n, np.int64), np.empty(2 * n * n + 5 * n)

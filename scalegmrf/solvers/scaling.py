@@ -9,8 +9,8 @@ which a variable enters through its column of Q's Cholesky factor, found before 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from scalegmrf.jit import kernel
 from scalegmrf.solvers.graph import Graph
 from scalegmrf.solvers.lapack import (
     LOWER,
@@ -98,7 +98,7 @@ def scale_proportionally(
     return Sweeps(Q, count, np.inf)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _factor_band(Q: np.ndarray, band_slots: np.ndarray, band: np.ndarray) -> bool:
     """Set ``band[i, k]`` to L[i + k, i], where Q = LLᵀ. Return whether Q is positive definite."""
     n, width = band.shape
@@ -111,7 +111,7 @@ def _factor_band(Q: np.ndarray, band_slots: np.ndarray, band: np.ndarray) -> boo
     return info[0] == 0
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _sweep(
     Q: np.ndarray,
     band: np.ndarray,
@@ -166,7 +166,7 @@ def _sweep(
     return decrease
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _enter_window(column: np.ndarray, w: int, W: np.ndarray, stride: int) -> None:
     """Fill in the first row and column of the w×w window from the rest (Takahashi's recurrence)."""
     scale = 1.0 / column[0]
