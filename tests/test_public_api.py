@@ -12,7 +12,7 @@ import scalegmrf as sg
 from scalegmrf.cli.commands import app
 
 PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
-ENGINE_METHODS = {"check", "estimate", "pattern"}  # of precision models; not for users
+ENGINE_METHODS = {"check", "estimate", "pattern", "pool"}  # of precision models; not for users
 
 
 def signature(function):

@@ -1,6 +1,8 @@
 """The M-step: from summed statistics to one independent problem per component, and back."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -27,21 +29,37 @@ class Update:
     slack: float = 0.0
 
 
-def maximize(
-    updates: list[Update], entries: np.ndarray, model: PrecisionModel, device: Device | None
-) -> list[tuple[Component, str | None]]:
-    """Each component's new parameters, with the solver's warning if it gave one."""
-    n = len(updates[0].mean)
-    rows, columns = np.divmod(entries, n)
-    problems = []
-    for update in updates:
-        shift, previous = update.shift, update.previous
-        covariance = symmetric(entries, update.moments - shift[rows] * shift[columns], n)
+@dataclass(frozen=True)
+class Problems(Sequence[Problem]):
+    """The updates as a precision model takes them. Each dense matrix is built on demand."""
+
+    updates: list[Update]
+    entries: np.ndarray
+    pooled: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.updates)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return Problems(self.updates[position], self.entries, self.pooled)
+        update = self.updates[position]
+        shift, previous, n = update.shift, update.previous, len(update.mean)
+        rows, columns = np.divmod(self.entries, n)
+        covariance = symmetric(self.entries, update.moments - shift[rows] * shift[columns], n)
         covariance.flat[:: n + 1] += update.floor
         Q, state = (previous.precision(), previous.state) if previous else (None, {})
-        problems.append(Problem(update.index, covariance, update.n_samples, Q, state, update.slack))
+        return Problem(
+            update.index, covariance, update.n_samples, Q, state, update.slack, self.pooled
+        )
+
+
+def maximize(
+    problems: Problems, model: PrecisionModel, device: Device | None
+) -> list[tuple[Component, str | None]]:
+    """Each component's new parameters, with the solver's warning if it gave one."""
     results = []
-    for update, estimate in zip(updates, model.estimate(problems, device), strict=True):
+    for update, estimate in zip(problems.updates, model.estimate([*problems], device), strict=True):
         try:
             component = Component.from_dense(
                 update.mean, estimate.precision, estimate.n_parameters, estimate.state

@@ -87,10 +87,10 @@ def summarise(
 ) -> Statistics:
     """The statistics of an (m, n) block with (m,) row weights, about (K, n) centres."""
     bounds, members, shares, log_densities = assigned
-    moments = _moments(
+    counts, first, second = _moments(
         X, weights, bounds, members, shares, negligible, centres, pattern.corners, pattern.slots
     )
-    return Statistics(*moments, log_likelihood=float((weights * log_densities).sum()))
+    return Statistics(counts, first, second, float((weights * log_densities).sum()))
 
 
 @kernel

@@ -1,15 +1,16 @@
 """The M-step's tasks: groups of components, sent to the GPU workers if there are any."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from scalegmrf.em.maximization import Update, maximize
+from scalegmrf.em.maximization import Problems, Update, maximize
 from scalegmrf.em.parameters import Component
 from scalegmrf.engine.gpu import claim_gpu
 from scalegmrf.engine.placement import Placement, balance
-from scalegmrf.engine.runner import Runner, despite_lost_workers
+from scalegmrf.engine.runner import Runner, despite_lost_workers, run_task
 from scalegmrf.precision.base import PrecisionModel
 
 _GROUPS_PER_THREAD = 4
@@ -27,16 +28,17 @@ def solve_updates(
     placement: Placement,
 ) -> list[tuple[Component, str | None]]:
     """Each update's component and warning, in order."""
-    return despite_lost_workers(partial(_solve_all, updates, entries, model, runner, placement))
+    problems = Problems(updates, entries, run_task(model.pool, Problems(updates, entries)))
+    return despite_lost_workers(partial(_solve_all, problems, model, runner, placement))
 
 
 def _solve_all(
-    updates: list[Update],
-    entries: np.ndarray,
+    problems: Problems,
     model: PrecisionModel,
     runner: Runner,
     placement: Placement,
 ) -> list[tuple[Component, str | None]]:
+    updates = problems.updates
     n = len(updates[0].mean)
     costs = np.array([len(u.previous.entries) if u.previous else n for u in updates], float)
     dense_bytes = 8 * n**2 * len(updates)
@@ -49,7 +51,9 @@ def _solve_all(
         n_groups = max(n_groups, math.ceil(dense_bytes / _CPU_GROUP_BYTES))
     groups = balance(costs, n_groups)
     calls = [
-        partial(_solve_group, [updates[k] for k in group], entries, model, bool(gpus))
+        partial(
+            _solve_group, replace(problems, updates=[updates[k] for k in group]), model, bool(gpus)
+        )
         for group in groups
     ]
     workers = [gpus[index % len(gpus)] for index in range(len(calls))] if gpus else []
@@ -62,10 +66,10 @@ def _solve_all(
 
 
 def _solve_group(
-    updates: list[Update], entries: np.ndarray, model: PrecisionModel, gpu: bool
+    problems: Problems, model: PrecisionModel, gpu: bool
 ) -> tuple[list[tuple[Component, str | None]], bool]:
     """The results, and whether this worker's GPU was in service."""
     with claim_gpu(gpu) as device:
         if device is not None:
-            return maximize(updates, entries, model, device), True
-    return maximize(updates, entries, model, None), False
+            return maximize(problems, model, device), True
+    return maximize(problems, model, None), False

@@ -25,6 +25,8 @@ class Problem:
     """The last ``Estimate.state``; empty at first."""
     slack: float = 0.0
     """A duality gap that will do, after an approximate E-step. The same throughout one call."""
+    pooled: dict[str, np.ndarray] = field(default_factory=dict)
+    """What ``PrecisionModel.pool`` drew from all the components in this M-step."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,14 @@ class PrecisionModel(BaseEstimator, ABC):
     def pattern(self, n_features: int) -> np.ndarray:
         """The (n, n) boolean mask of the covariance entries that ``estimate`` reads."""
         return np.ones((n_features, n_features), dtype=bool)
+
+    def pool(self, problems: Sequence[Problem]) -> dict[str, np.ndarray]:
+        """The M-step's first stage, which sees every component: what their estimates share.
+
+        It runs once, before the problems are handed out in groups to ``estimate``. ``problems``
+        builds each (n, n) matrix when it is asked for, so keep sums rather than a list of them.
+        """
+        return {}
 
     @abstractmethod
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:

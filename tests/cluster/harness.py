@@ -197,9 +197,9 @@ def record_steps():
     """From now on, note where each E-step's block and each component's M-step runs."""
     original = pkgutil.resolve_name(M_STEP)
 
-    def maximize(updates, entries, model, device):
-        calls.extend(["cpu m-step" if device is None else "gpu m-step"] * len(updates))
-        return original(updates, entries, model, device)
+    def maximize(problems, model, device):
+        calls.extend(["cpu m-step" if device is None else "gpu m-step"] * len(problems))
+        return original(problems, model, device)
 
     replace(M_STEP, maximize)
     hook(E_STEP, note, "cpu e-step")
