@@ -8,12 +8,12 @@ from .estimators.mixture import GMRFMixture as GMRFMixture
 from .estimators.selection import Selection as Selection
 from .estimators.selection import select_alpha as select_alpha
 from .estimators.selection import select_n_components as select_n_components
-from .imaging.patches import extract_patches as extract_patches
 from .imaging.prior import PatchPrior as PatchPrior
-from .imaging.restore import deblur as deblur
-from .imaging.restore import denoise as denoise
-from .imaging.restore import inpaint as inpaint
-from .imaging.training import fit_patch_prior as fit_patch_prior
+from .imaging.restoration.restore import deblur as deblur
+from .imaging.restoration.restore import denoise as denoise
+from .imaging.restoration.restore import inpaint as inpaint
+from .imaging.training.patch_extraction import extract_patches as extract_patches
+from .imaging.training.prior_fitting import fit_patch_prior as fit_patch_prior
 from .loading import load as load
 from .precision.debiased import DebiasedGlasso as DebiasedGlasso
 from .precision.dense import Dense as Dense

@@ -3,8 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -14,9 +13,21 @@ import typer
 from typer import Argument, Option
 
 import scalegmrf as sg
+from scalegmrf.cli.fit_command import fit
+from scalegmrf.cli.options import (
+    Components,
+    DataRange,
+    Overwrite,
+    PatchCount,
+    Quiet,
+    Scheduler,
+    Seed,
+    connected,
+)
+from scalegmrf.cli.terminal import report, say
 
 if TYPE_CHECKING:
-    from scalegmrf.imaging.files import Restoration
+    from scalegmrf.imaging.files.file_restoration import Restoration
 
 app = typer.Typer(
     help="Fit Gaussian mixtures with sparse precision matrices to image patches, and restore "
@@ -31,21 +42,7 @@ app = typer.Typer(
 Color = StrEnum("Color", ["rgb", "gray"])
 Quality = StrEnum("Quality", ["fast", "balanced", "best"])
 DenoisingQuality = StrEnum("DenoisingQuality", ["fast", "balanced", "best", "paper"])
-Precision = StrEnum("Precision", ["window", "dense", "debiased", "glasso", "lowrank"])
 
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
-Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
-Components = Annotated[int, Option("--components", "-k", min=1, help="Number of Gaussians.")]
-PatchCount = Annotated[int, Option("--n-patches", "-n", min=1, help="How many patches to take.")]
-Scheduler = Annotated[
-    str | None,
-    Option(metavar="ADDRESS", help="Run on this Dask scheduler, or the one in this JSON file."),
-]
-DataRange = Annotated[
-    float | None,
-    Option(help="The value of white, if it is not the type's largest, or 1 for floats."),
-]
 PriorFile = Annotated[
     str | None, Option("--prior", metavar="FILE", help="A prior from 'fit'. [default: bundled]")
 ]
@@ -65,19 +62,19 @@ _QUALITY = Option(help="Trades time for quality.")
 def main() -> None:
     """Run the command. A failure prints one line and exits with 1; wrong usage exits with 2."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+        warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
             app(prog_name="scalegmrf")
         except (ImportError, MemoryError, OSError, RuntimeError, ValueError) as error:
             if os.environ.get("SCALEGMRF_TRACEBACK"):
                 raise
-            _report("error", str(error) or type(error).__name__)
+            report("error", str(error) or type(error).__name__)
             sys.exit(1)
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        _say(f"scalegmrf {sg.__version__}")
+        say(f"scalegmrf {sg.__version__}")
         raise typer.Exit
 
 
@@ -102,9 +99,9 @@ def demo(
     from scalegmrf.imaging.demo import SIGMA, run_demo
 
     outcome = run_demo(folder, n_patches, components, overwrite=overwrite, verbose=not quiet)
-    _say(f"PSNR with noise of sigma {SIGMA}: {outcome.noisy_psnr:.2f} dB")
-    _say(f"PSNR after denoising:        {outcome.denoised_psnr:.2f} dB")
-    _say(f"Noisy, denoised and original, side by side: {outcome.picture}")
+    say(f"PSNR with noise of sigma {SIGMA}: {outcome.noisy_psnr:.2f} dB")
+    say(f"PSNR after denoising:        {outcome.denoised_psnr:.2f} dB")
+    say(f"Noisy, denoised and original, side by side: {outcome.picture}")
 
 
 @app.command()
@@ -124,7 +121,7 @@ def patches(
 
     Example: scalegmrf patches photos/ patches.zarr -n 1000000
     """
-    with _connected(scheduler):
+    with connected(scheduler):
         written = sg.extract_patches(
             images,
             store,
@@ -136,60 +133,10 @@ def patches(
             overwrite=overwrite,
             verbose=not quiet,
         )
-    _say(f"Wrote {written.shape[0]:,} patches of {written.shape[1]} values to {store}")
+    say(f"Wrote {written.shape[0]:,} patches of {written.shape[1]} values to {store}")
 
 
-@app.command()
-def fit(
-    store: Annotated[str, Argument(help="A store from 'patches': a path or a URL.")],
-    output: Annotated[str, Argument(help="The prior to write (.npz): a path or a URL.")],
-    components: Components = 200,
-    precision: Annotated[Precision, Option(help="The model of each matrix.")] = Precision.window,
-    window: Annotated[int | None, Option(help="For 'window': its odd width. [default: 5]")] = None,
-    alpha: Annotated[float | None, Option(help="For 'debiased' and 'glasso': the penalty.")] = None,
-    rank: Annotated[int | None, Option(help="For 'lowrank': the rank.")] = None,
-    max_iter: Annotated[int, Option(min=1, help="The most EM iterations.")] = 100,
-    tol: Annotated[
-        float | None,
-        Option(min=0, help="Stop at this gain, in nats per patch. [default: 0.02 for 8x8 RGB]"),
-    ] = None,
-    checkpoint: Annotated[
-        str | None, Option(metavar="FILE", help="Save progress here; repeat the command to resume.")
-    ] = None,
-    device: Annotated[str, Option(help="Where to solve: auto, cpu or gpu.")] = "auto",
-    data_range: DataRange = None,
-    seed: Seed = 0,
-    scheduler: Scheduler = None,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Fit a prior to a store of patches.
-
-    Example: scalegmrf fit patches.zarr prior.npz -k 200 --checkpoint fit.ckpt
-    """
-    from scalegmrf.storage.archive import check_writable
-
-    check_writable(output, overwrite=overwrite)
-    if checkpoint is not None and os.path.abspath(checkpoint) == os.path.abspath(output):
-        raise typer.BadParameter("it must differ from the output", param_hint="--checkpoint")
-    model = _precision_model(precision, store, window=window, alpha=alpha, rank=rank)
-    stopping: dict[str, Any] = {} if tol is None else {"tol": tol}
-    with _connected(scheduler):
-        prior = sg.fit_patch_prior(
-            store,
-            components,
-            precision=model,
-            data_range=data_range,
-            max_iter=max_iter,
-            checkpoint=checkpoint,
-            device=device,
-            random_state=seed,
-            verbose=int(not quiet),
-            **stopping,
-        )
-    prior.save(output, overwrite=overwrite)
-    mixture = prior.mixture
-    _say(f"Wrote {output}: {mixture.n_iter_} iterations, {mixture.lower_bound_:.3f} nats per patch")
+app.command()(fit)
 
 
 @app.command()
@@ -271,7 +218,7 @@ def info(
 
     facts = describe(path)
     for name, value in facts.items():
-        _say(f"{name + ':':<{max(map(len, facts)) + 2}}{value}")
+        say(f"{name + ':':<{max(map(len, facts)) + 2}}{value}")
 
 
 @app.command()
@@ -283,61 +230,35 @@ def doctor(
     from scalegmrf.engine.doctor import examine
 
     here = examine()[0].versions
-    with _connected(scheduler):
+    with connected(scheduler):
         reports = examine(store)
     n_faults = 0
-    for report in reports:
-        _say(report.worker)
-        _say("  " + ", ".join(f"{name} {version}" for name, version in report.versions.items()))
-        _say(f"  GPU: {'' if report.gpu.usable else 'none usable: '}{report.gpu.detail}")
-        if store is not None and report.store_error is None:
-            _say("  store: readable")
+    for found in reports:
+        say(found.worker)
+        say("  " + ", ".join(f"{name} {version}" for name, version in found.versions.items()))
+        say(f"  GPU: {'' if found.gpu.usable else 'none usable: '}{found.gpu.detail}")
+        if store is not None and found.store_error is None:
+            say("  store: readable")
         faults = [
-            f"{name} is {report.versions.get(name)} there, but {here[name]} here"
+            f"{name} is {found.versions.get(name)} there, but {here[name]} here"
             for name in ("scalegmrf", "dask", "distributed")
-            if report.versions.get(name) != here[name]
+            if found.versions.get(name) != here[name]
         ]
-        if report.gpu.expected and not report.gpu.usable:
+        if found.gpu.expected and not found.gpu.usable:
             faults.append("it was started as a GPU worker, but cannot use a GPU")
-        if report.store_error is not None:
-            faults.append(f"it cannot read the store: {report.store_error}")
+        if found.store_error is not None:
+            faults.append(f"it cannot read the store: {found.store_error}")
         for fault in faults:
-            _say(f"  FAULT: {fault}")
+            say(f"  FAULT: {fault}")
         n_faults += len(faults)
     if n_faults:
         raise RuntimeError(f"found {n_faults} fault(s) on {len(reports)} worker(s)")
 
 
-def _precision_model(kind: Precision, store: str, **given: Any) -> Any:
-    takes = {"window": "window", "debiased": "alpha", "glasso": "alpha", "lowrank": "rank"}.get(
-        kind
-    )
-    for name, setting in given.items():
-        if setting is not None and name != takes:
-            raise typer.BadParameter(f"--precision {kind} does not take it", param_hint=f"--{name}")
-    value: Any = given.get(takes or "")
-    if value is None and kind in (Precision.glasso, Precision.lowrank):
-        raise typer.BadParameter(f"--precision {kind} needs it", param_hint=f"--{takes}")
-    match kind:
-        case Precision.window if value is not None:
-            from scalegmrf.imaging.training import open_patches
-
-            return sg.KnownSupport(sg.grid_support(open_patches(store)[1], window=value))
-        case Precision.dense:
-            return sg.Dense()
-        case Precision.debiased:
-            return sg.DebiasedGlasso("auto" if value is None else value)
-        case Precision.glasso:
-            return sg.Glasso(value)
-        case Precision.lowrank:
-            return sg.LowRank(value)
-    return None
-
-
 def _restoration(
     function: Callable[..., Any], options: dict[str, Any], files: dict[str, str | Path | None]
 ) -> "Restoration":
-    from scalegmrf.imaging.files import Restoration
+    from scalegmrf.imaging.files.file_restoration import Restoration
     from scalegmrf.storage.locations import is_url
 
     located = {
@@ -356,50 +277,21 @@ def _restore(
     overwrite: bool,
     quiet: bool,
 ) -> None:
-    from scalegmrf.imaging.files import restore_file, restore_folder
+    from scalegmrf.imaging.files.file_restoration import restore_file, restore_folder
 
     if scheduler and not source.is_dir():
         raise typer.BadParameter("it shares out a folder, not one image", param_hint="--scheduler")
     if not source.is_dir():
         restore = replace(restore, options=restore.options | {"verbose": not quiet})
         restore_file(source, target, restore, overwrite=overwrite)
-        _say(f"Wrote {target}")
+        say(f"Wrote {target}")
         return
-    with _connected(scheduler):
+    with connected(scheduler):
         n_written, failures = restore_folder(
             source, target, restore, overwrite=overwrite, verbose=not quiet
         )
     for failure in failures:
-        _report("warning", f"skipped an image: {failure}")
-    _say(f"Wrote {n_written} images to {target}")
+        report("warning", f"skipped an image: {failure}")
+    say(f"Wrote {n_written} images to {target}")
     if failures:
         raise ValueError(f"{len(failures)} images could not be restored; see the warnings above")
-
-
-@contextmanager
-def _connected(scheduler: str | None) -> Iterator[None]:
-    """Make a Client current for the block. Dask's configuration supplies any TLS files."""
-    if scheduler is None:
-        yield
-        return
-    from distributed import Client
-
-    is_file = scheduler.endswith(".json")
-    if is_file and not Path(scheduler).is_file():  # Dask would wait for it for ever.
-        raise FileNotFoundError(f"there is no scheduler file {scheduler}")
-    with Client(scheduler_file=scheduler) if is_file else Client(scheduler):
-        yield
-
-
-def _say(text: str, *, to_stderr: bool = False) -> None:
-    """Print with no credentials, and with no control character that a file's name may hold."""
-    from scalegmrf.storage.locations import redact
-
-    stream = sys.stderr if to_stderr else sys.stdout
-    plain = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in redact(text))
-    encoding = stream.encoding or "utf-8"
-    print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def _report(kind: str, message: object) -> None:
-    _say(f"{kind}: {message}", to_stderr=True)

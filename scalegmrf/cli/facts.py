@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import scalegmrf as sg
-from scalegmrf.imaging.patch_store import read_geometry
+from scalegmrf.imaging.training.patch_store import read_geometry
 from scalegmrf.storage.archive import interpreting, read_record
 from scalegmrf.storage.locations import is_url
 from scalegmrf.storage.stores import open_array

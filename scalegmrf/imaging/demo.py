@@ -7,11 +7,11 @@ import numpy as np
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
 
-from scalegmrf.imaging.patches import extract_patches
-from scalegmrf.imaging.reading import Picture
-from scalegmrf.imaging.restore import denoise
-from scalegmrf.imaging.training import fit_patch_prior
-from scalegmrf.imaging.writing import check_destination, write_picture
+from scalegmrf.imaging.files.image_reading import Picture
+from scalegmrf.imaging.files.image_writing import check_destination, write_picture
+from scalegmrf.imaging.restoration.restore import denoise
+from scalegmrf.imaging.training.patch_extraction import extract_patches
+from scalegmrf.imaging.training.prior_fitting import fit_patch_prior
 from scalegmrf.storage.archive import check_writable
 
 SIGMA = 25

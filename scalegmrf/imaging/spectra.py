@@ -82,7 +82,7 @@ class Screen:
     """A cheap stand-in for each component's negative log-density: one product scores all K."""
 
     quadratic: np.ndarray
-    """(K, features): the coefficients of ``kernels.quadratic_features``."""
+    """(K, features): the coefficients of ``patch_kernels.quadratic_features``."""
     linear: np.ndarray | None
     """(K, r), or None if all means are zero."""
     offsets: np.ndarray

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import scalegmrf as sg
 from scalegmrf.cli import main
-from scalegmrf.imaging.reading import read_picture
+from scalegmrf.imaging.files.image_reading import read_picture
 from tests.imaging.photographs import color, grey, to_uint8, with_noise
 
 NOISY = to_uint8(with_noise(color(40), 20))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image, ImageCms
 
-from scalegmrf.imaging.reading import Picture, read_picture
-from scalegmrf.imaging.writing import write_picture
+from scalegmrf.imaging.files.image_reading import Picture, read_picture
+from scalegmrf.imaging.files.image_writing import write_picture
 from tests.imaging.photographs import color
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import scalegmrf as sg
-from scalegmrf.imaging import patch_store
-from scalegmrf.imaging.patch_store import Destination, Geometry, read_geometry
+from scalegmrf.imaging.training import patch_store
+from scalegmrf.imaging.training.patch_store import Destination, Geometry, read_geometry
 from scalegmrf.storage.stores import open_array
 from tests.imaging.photographs import color, grey
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def all_patches(image, size):

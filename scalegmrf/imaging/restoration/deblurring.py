@@ -7,7 +7,7 @@ part of its blur that the camera saw is compared with the data.
 import numpy as np
 from scipy import fft
 
-from scalegmrf.imaging.patch_step import Effort, Passes, PatchStep
+from scalegmrf.imaging.restoration.patch_step import Effort, Passes, PatchStep
 
 SMALLEST_SIGMA = 0.3
 """The noise of 8-bit rounding. Below it, errors in the kernel would swamp the result."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalegmrf.imaging import kernels
-from scalegmrf.imaging.lattice import batches, lattice, period_for
+from scalegmrf.imaging.restoration import patch_kernels
+from scalegmrf.imaging.restoration.lattice import batches, lattice, period_for
 from scalegmrf.imaging.spectra import Filters, Screen, Spectra, filters_at, screen_at
 
 _PATCHES_PER_TASK = 4096
@@ -95,7 +95,7 @@ class PatchStep:
         spectra = self.spectra
         size, _, channels = spectra.patch_shape
         blocks = np.empty((len(corners), size, size * channels), np.float32)
-        kernels.cut_patches(image, corners, blocks)
+        patch_kernels.cut_patches(image, corners, blocks)
         patches = blocks.reshape(len(corners), -1)
         if spectra.remove_mean:
             constants = np.tile(np.eye(channels, dtype=np.float32), size**2)
@@ -106,16 +106,18 @@ class PatchStep:
         components = spectra.means, spectra.axes, filters.ranks
         if chosen.shape[1] > 1:
             densities = filters.curvatures, filters.tail_curvatures, filters.offsets
-            kernels.component_costs(patches, chosen, *components, *densities, shares)
-        kernels.share_out(shares, chosen, self.effort.temperature, _LEAST_SHARE)
+            patch_kernels.component_costs(patches, chosen, *components, *densities, shares)
+        patch_kernels.share_out(shares, chosen, self.effort.temperature, _LEAST_SHARE)
         changes = np.zeros_like(patches)
         wiener = filters.gains, filters.tail_gains
-        kernels.filter_patches(patches, chosen, shares, *components, *wiener, changes)
+        patch_kernels.filter_patches(patches, chosen, shares, *components, *wiener, changes)
 
         top = corners[0, 0]
         strips = np.zeros((2, corners[-1, 0] - top + size, image.shape[1]), np.float32)
-        window = kernels.taper(size, channels, self.effort.taper)
-        kernels.add_patches(changes.reshape(blocks.shape), corners - (top, 0), window, *strips)
+        window = patch_kernels.taper(size, channels, self.effort.taper)
+        patch_kernels.add_patches(
+            changes.reshape(blocks.shape), corners - (top, 0), window, *strips
+        )
         return top, strips
 
     def _candidates(self, patches: np.ndarray, screen: Screen | None) -> np.ndarray:
@@ -128,12 +130,12 @@ class PatchStep:
             rows = slice(start, start + _PATCHES_PER_SCREEN)
             coordinates = self.spectra.basis @ patches[rows].T
             features = np.empty((screen.quadratic.shape[1], coordinates.shape[1]), np.float32)
-            kernels.quadratic_features(coordinates, n_leading, features)
+            patch_kernels.quadratic_features(coordinates, n_leading, features)
             costs = screen.quadratic @ features
             costs += screen.offsets
             if screen.linear is not None:
                 costs += screen.linear @ coordinates
-            kernels.shortlist(costs, _SCREEN_MARGIN, chosen[rows])
+            patch_kernels.shortlist(costs, _SCREEN_MARGIN, chosen[rows])
         return chosen
 
 

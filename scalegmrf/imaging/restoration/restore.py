@@ -11,9 +11,6 @@ from numpy.typing import ArrayLike
 
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.runner import Runner
-from scalegmrf.imaging import deblurring, denoising, inpainting
-from scalegmrf.imaging.noise import estimate_noise
-from scalegmrf.imaging.patch_step import Effort, PatchStep
 from scalegmrf.imaging.pixels import (
     WORKING_RANGE,
     Scale,
@@ -24,7 +21,10 @@ from scalegmrf.imaging.pixels import (
     value_limits,
 )
 from scalegmrf.imaging.prior import PatchPrior, default_prior, spectra_of
-from scalegmrf.imaging.tiles import ALIGNMENT, Tile, tiles
+from scalegmrf.imaging.restoration import deblurring, denoising, inpainting
+from scalegmrf.imaging.restoration.noise import estimate_noise
+from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
+from scalegmrf.imaging.restoration.tiles import ALIGNMENT, Tile, tiles
 from scalegmrf.progress import progress
 
 _Plan = TypeVar("_Plan")

@@ -7,9 +7,9 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 import scalegmrf as sg
-from scalegmrf.imaging import kernels, patch_step
-from scalegmrf.imaging.patch_step import Effort, PatchStep
 from scalegmrf.imaging.prior import default_prior, spectra_of
+from scalegmrf.imaging.restoration import patch_kernels, patch_step
+from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 from scalegmrf.imaging.spectra import screen_at
 from tests.imaging.photographs import color, psnr, with_noise
 from tests.imaging.priors import small_prior
@@ -72,7 +72,7 @@ def test_the_screen_is_the_density_of_its_block_diagonal_model(color_prior, pool
     screen, d = screen_at(spectra, 50.0), spectra.leading_axes.shape[1]
     coordinates = np.random.default_rng(0).normal(0, 9, (len(spectra.basis), 7)).astype("f4")
     features = np.empty((screen.quadratic.shape[1], 7), "f4")
-    kernels.quadratic_features(coordinates, d, features)
+    patch_kernels.quadratic_features(coordinates, d, features)
     costs = screen.quadratic @ features + screen.linear @ coordinates + screen.offsets
     kept = np.eye(len(coordinates))
     kept[:d, :d] = 1
@@ -87,7 +87,7 @@ def test_the_screen_is_the_density_of_its_block_diagonal_model(color_prior, pool
 def test_a_shortlist_holds_the_cheapest_components_within_the_margin():
     costs = np.random.default_rng(0).normal(0, 4, (30, 200)).astype("f4")
     chosen = np.empty((200, 4), np.int32)
-    kernels.shortlist(costs, 3.0, chosen)
+    patch_kernels.shortlist(costs, 3.0, chosen)
     ranked = np.sort(costs, axis=0)[:4]
     expected = np.where(ranked <= ranked[0] + 3, np.argsort(costs, axis=0)[:4], -1)
     assert np.array_equal(chosen, expected.T)

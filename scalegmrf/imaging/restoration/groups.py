@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalegmrf.imaging.kernels import add_patches, cut_patches, kernel, taper
-from scalegmrf.imaging.lattice import batches, lattice
+from scalegmrf.imaging.restoration.lattice import batches, lattice
+from scalegmrf.imaging.restoration.patch_kernels import add_patches, cut_patches, kernel, taper
 
 _GROUPS_PER_TASK = 1024
 _TAPER = 2.0

@@ -11,9 +11,9 @@ import zarr
 
 from scalegmrf.engine.sources import Rows, as_rows
 from scalegmrf.estimators.mixture import GMRFMixture
-from scalegmrf.imaging.patch_store import read_geometry
 from scalegmrf.imaging.pixels import WORKING_RANGE, Scale, check_patch_shape
 from scalegmrf.imaging.prior import PatchPrior
+from scalegmrf.imaging.training.patch_store import read_geometry
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.storage.locations import StorageOptions

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.engine.runner import current_runner
-from scalegmrf.imaging import writing
+from scalegmrf.imaging.files import image_writing
+from scalegmrf.imaging.files.image_reading import find_images, read_picture
 from scalegmrf.imaging.pixels import color_channels
 from scalegmrf.imaging.prior import read_prior
-from scalegmrf.imaging.reading import find_images, read_picture
 from scalegmrf.progress import progress
 
 
@@ -40,9 +40,9 @@ class Restoration:
 def restore_file(source: Path, target: Path, restore: Restoration, *, overwrite: bool) -> None:
     """Write a restored copy that keeps the bit depth, alpha, orientation and colour profile."""
     picture = read_picture(source)
-    writing.check_destination(target, picture.pixels, overwrite=overwrite)
+    image_writing.check_destination(target, picture.pixels, overwrite=overwrite)
     restored = replace(picture, pixels=restore(picture.pixels))
-    writing.write_picture(target, restored, overwrite=overwrite)
+    image_writing.write_picture(target, restored, overwrite=overwrite)
 
 
 def restore_folder(
@@ -122,4 +122,8 @@ def _attempt(source: Path, target: Path, restore: Restoration, overwrite: bool) 
 
 def _writable_name(path: Path) -> Path:
     """Formats that we only read become PNG, under a name that no other input can claim."""
-    return path if path.suffix.lower() in writing.SUFFIXES else path.with_name(f"{path.name}.png")
+    return (
+        path
+        if path.suffix.lower() in image_writing.SUFFIXES
+        else path.with_name(f"{path.name}.png")
+    )

@@ -15,7 +15,7 @@ import zarr
 from sklearn.utils import check_random_state
 
 from scalegmrf.engine.runner import current_runner
-from scalegmrf.imaging.patch_store import Destination, Geometry
+from scalegmrf.imaging.files.image_reading import find_images, read_picture
 from scalegmrf.imaging.pixels import (
     MAX_PATCH_SIZE,
     WORKING_RANGE,
@@ -26,7 +26,7 @@ from scalegmrf.imaging.pixels import (
     to_grey,
     value_limits,
 )
-from scalegmrf.imaging.reading import find_images, read_picture
+from scalegmrf.imaging.training.patch_store import Destination, Geometry
 from scalegmrf.progress import progress
 from scalegmrf.storage.stores import open_array
 

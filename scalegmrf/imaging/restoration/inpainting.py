@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from scalegmrf.imaging.patch_step import Effort, Passes, PatchStep
-from scalegmrf.imaging.tiles import ALIGNMENT
+from scalegmrf.imaging.restoration.patch_step import Effort, Passes, PatchStep
+from scalegmrf.imaging.restoration.tiles import ALIGNMENT
 
 # Tuned on photographs with 50% and 80% of their pixels missing.
 _FIRST_NOISE, _LAST_NOISE = 15.0, 2.0

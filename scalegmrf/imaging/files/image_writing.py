@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from scalegmrf.imaging.reading import Picture
+from scalegmrf.imaging.files.image_reading import Picture
 
 _TIFF = (".tif", ".tiff")
 _JPEG = ("JPEG", {"quality": 95, "subsampling": 0})

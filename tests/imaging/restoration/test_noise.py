@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from scalegmrf.imaging.noise import estimate_noise
 from scalegmrf.imaging.pixels import Scale
+from scalegmrf.imaging.restoration.noise import estimate_noise
 from tests.imaging.photographs import color, grey, to_uint8, with_noise
 
 

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import ExifTags, Image, ImageOps
 
-from scalegmrf.imaging.reading import find_images, read_picture
+from scalegmrf.imaging.files.image_reading import find_images, read_picture
 from tests.imaging.photographs import color, grey
 
 RGB = color()[:20, :31]

@@ -1,0 +1,1 @@
+"""Image files: read them, write them, and restore one into another."""

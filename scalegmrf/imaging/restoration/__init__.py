@@ -1,0 +1,1 @@
+"""Denoising, inpainting and deblurring with a patch prior."""

@@ -1,0 +1,1 @@
+"""Patch stores, and fitting a prior to one."""
