@@ -20,9 +20,9 @@ from .precision.dense import Dense as Dense
 from .precision.glasso import Glasso as Glasso
 from .precision.known_support import KnownSupport as KnownSupport
 from .precision.low_rank import LowRank as LowRank
-from .solvers.debiased import solve_debiased_glasso as solve_debiased_glasso
-from .solvers.glasso import solve_glasso as solve_glasso
-from .solvers.known_support import solve_known_support as solve_known_support
+from .solvers.glasso.debiasing import solve_debiased_glasso as solve_debiased_glasso
+from .solvers.glasso.penalised_likelihood import solve_glasso as solve_glasso
+from .solvers.known_support.maximum_likelihood import solve_known_support as solve_known_support
 from .solvers.solution import Solution as Solution
 from .support import Support as Support
 from .support import grid_support as grid_support

@@ -7,8 +7,8 @@ from scalegmrf.backend import Device
 from scalegmrf.precision import penalised, rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
 from scalegmrf.solvers import checks
-from scalegmrf.solvers.debiased import SELECTORS, Selector, find_graphs
-from scalegmrf.solvers.known_support import SupportProblem, maximise_likelihoods
+from scalegmrf.solvers.glasso.debiasing import SELECTORS, Selector, find_graphs
+from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem, maximise_likelihoods
 
 # Q's error is the gap's square root, and should not depend on the start or the solver.
 _TOL = 1e-17

@@ -7,7 +7,7 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision import rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
-from scalegmrf.solvers.lapack import inverse
+from scalegmrf.solvers.linalg.lapack import inverse
 from scalegmrf.solvers.solution import LARGEST_PRECISION
 
 

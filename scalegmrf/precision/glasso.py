@@ -6,7 +6,7 @@ from typing import Any
 from scalegmrf.backend import Device
 from scalegmrf.precision import penalised, rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
-from scalegmrf.solvers.glasso import minimise_penalised
+from scalegmrf.solvers.glasso.penalised_likelihood import minimise_penalised
 
 # The likelihood is not stationary at a penalised optimum, so its error is the gap's square root.
 _TOL = 1e-19

@@ -8,8 +8,8 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision import rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
-from scalegmrf.solvers.graph import Graph, shared_graph
-from scalegmrf.solvers.known_support import SupportProblem, maximise_likelihoods
+from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem, maximise_likelihoods
+from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
 from scalegmrf.support import Support, as_support
 
 # Q's error is the gap's square root. Each further factor of 50 would cost one more sweep.

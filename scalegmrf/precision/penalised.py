@@ -8,7 +8,7 @@ import numpy as np
 from scalegmrf.precision import rescue
 from scalegmrf.precision.base import Problem
 from scalegmrf.solvers import checks
-from scalegmrf.solvers.glasso import GlassoProblem
+from scalegmrf.solvers.glasso.penalised_likelihood import GlassoProblem
 
 # Below this, graphs on correlated data are neither sparse nor quick to find.
 _LEAST_AUTOMATIC_ALPHA = 0.01

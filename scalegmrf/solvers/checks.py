@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from scalegmrf.errors import NoEstimateError
-from scalegmrf.solvers.lapack import log_det
+from scalegmrf.solvers.linalg.lapack import log_det
 from scalegmrf.solvers.solution import Solution
 
 # Covariances computed in float32 are symmetric and semidefinite only to about this much.

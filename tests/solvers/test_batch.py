@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers.batch import Batch, checked_cholesky, groups_that_fit
-from scalegmrf.solvers.graph import Graph
-from scalegmrf.solvers.host_batch import HostBatch
-from scalegmrf.solvers.pcg import Space, conjugate_gradients
+from scalegmrf.solvers.known_support.host_batch import HostBatch
+from scalegmrf.solvers.known_support.newton_batch import Batch, checked_cholesky, groups_that_fit
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.conjugate_gradients import Space, conjugate_gradients
 from tests.devices import strict_device
 from tests.optimality import planted
 

@@ -6,7 +6,7 @@ from sklearn.covariance import graphical_lasso
 from sklearn.exceptions import ConvergenceWarning
 
 from scalegmrf import NoEstimateError, solve_glasso
-from scalegmrf.solvers.glasso import checked_problem, minimise_penalised
+from scalegmrf.solvers.glasso.penalised_likelihood import checked_problem, minimise_penalised
 from tests.devices import strict_device
 from tests.optimality import (
     assert_valid,

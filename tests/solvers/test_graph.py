@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 from scalegmrf import grid_support
-from scalegmrf.solvers.graph import Graph, shared_graph
+from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
 from tests.optimality import planted
 
 

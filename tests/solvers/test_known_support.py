@@ -6,10 +6,14 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from scalegmrf import NoEstimateError, grid_support, solve_known_support
-from scalegmrf.solvers.completion import complete
-from scalegmrf.solvers.graph import Graph
-from scalegmrf.solvers.known_support import SupportProblem, _Scaled, maximise_likelihoods
-from scalegmrf.solvers.scaling import scale_proportionally
+from scalegmrf.solvers.known_support.covariance_completion import complete
+from scalegmrf.solvers.known_support.maximum_likelihood import (
+    SupportProblem,
+    _Scaled,
+    maximise_likelihoods,
+)
+from scalegmrf.solvers.known_support.proportional_scaling import scale_proportionally
+from scalegmrf.solvers.known_support.support_graph import Graph
 from tests.devices import strict_device
 from tests.optimality import (
     assert_valid,

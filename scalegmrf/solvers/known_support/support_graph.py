@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.blocks import components
+from scalegmrf.solvers.linalg.connected_components import components
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers.device_cliques import DeviceCliques
-from scalegmrf.solvers.graph import Graph
-from scalegmrf.solvers.pcg import Array, Operator, Space
+from scalegmrf.solvers.known_support.device_cliques import DeviceCliques
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.conjugate_gradients import Array, Operator, Space
 from scalegmrf.solvers.solution import EPSILON
 
 

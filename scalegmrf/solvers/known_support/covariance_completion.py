@@ -7,15 +7,15 @@ set by regressing its variable on its neighbours (Wermuth and Scheidt, 1977).
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.coordinate_descent import (
+from scalegmrf.solvers.glasso.coordinate_descent import (
     padded,
     primal_and_gap,
     replace_column,
     reviewed_relaxation,
 )
-from scalegmrf.solvers.graph import Graph
-from scalegmrf.solvers.lapack import LOWER, dpotrs, factor_in_place, inverse, log_det
-from scalegmrf.solvers.scaling import Sweeps
+from scalegmrf.solvers.known_support.proportional_scaling import Sweeps
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.lapack import LOWER, dpotrs, factor_in_place, inverse, log_det
 from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
 
 # About as many sweeps as cost the same as a solve by Newton's method.

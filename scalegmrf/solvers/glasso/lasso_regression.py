@@ -3,7 +3,7 @@
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.lapack import LOWER, dpotrs, factor_in_place
+from scalegmrf.solvers.linalg.lapack import LOWER, dpotrs, factor_in_place
 
 _MAX_ROUNDS = 200
 

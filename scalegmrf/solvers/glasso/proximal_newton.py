@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers.batch import checked_cholesky
-from scalegmrf.solvers.line_search import Point, armijo
-from scalegmrf.solvers.pcg import Array, Operator, Space, conjugate_gradients
+from scalegmrf.solvers.known_support.newton_batch import checked_cholesky
+from scalegmrf.solvers.linalg.conjugate_gradients import Array, Operator, Space, conjugate_gradients
+from scalegmrf.solvers.linalg.line_search import Point, armijo
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, rounding_floor, status_of
 
 _MAX_FACES = 12

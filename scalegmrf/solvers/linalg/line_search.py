@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from scalegmrf.solvers.pcg import Array, Space
+from scalegmrf.solvers.linalg.conjugate_gradients import Array, Space
 
 _MAX_HALVINGS = 40
 _SUFFICIENT_FALL = 1e-4

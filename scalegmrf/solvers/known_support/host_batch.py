@@ -4,9 +4,10 @@ import numpy as np
 
 from scalegmrf.backend import HOST
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.batch import Batch
-from scalegmrf.solvers.graph import Graph
-from scalegmrf.solvers.lapack import (
+from scalegmrf.solvers.known_support.newton_batch import Batch
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.conjugate_gradients import Operator, Space
+from scalegmrf.solvers.linalg.lapack import (
     LOWER,
     PLAIN,
     TRANSPOSED,
@@ -16,7 +17,6 @@ from scalegmrf.solvers.lapack import (
     invert_blocks,
     invert_factor_in_place,
 )
-from scalegmrf.solvers.pcg import Operator, Space
 
 _PANEL = 64
 _LARGEST_HESSIAN = 4000  # unknowns, for 128 MB

@@ -7,11 +7,19 @@ from typing import Any, Literal
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers import checks, glasso
-from scalegmrf.solvers.glasso import GlassoProblem, minimise_penalised
-from scalegmrf.solvers.graph import Graph
-from scalegmrf.solvers.known_support import MAX_ITER, SupportProblem, maximise_likelihoods
-from scalegmrf.solvers.neighbourhood import select_neighbours
+from scalegmrf.solvers import checks
+from scalegmrf.solvers.glasso.neighbourhood_selection import select_neighbours
+from scalegmrf.solvers.glasso.penalised_likelihood import (
+    GlassoProblem,
+    checked_problem,
+    minimise_penalised,
+)
+from scalegmrf.solvers.known_support.maximum_likelihood import (
+    MAX_ITER,
+    SupportProblem,
+    maximise_likelihoods,
+)
+from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.solution import HARMLESS_GAP, Solution
 
 Selector = Literal["glasso", "neighborhood"]
@@ -69,7 +77,7 @@ def solve_debiased_glasso(
            [-0.667,  1.333,  0.   ],
            [ 0.   ,  0.   ,  1.   ]])
     """
-    problem = glasso.checked_problem(S, alpha, False, start)
+    problem = checked_problem(S, alpha, False, start)
     ridged = problem.S + checks.check_number("ridge", ridge) * np.eye(len(problem.S))
     checks.check_choice("selector", selector, SELECTORS)
     tol = checks.check_number("tol", tol, positive=True)

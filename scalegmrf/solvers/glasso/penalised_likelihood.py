@@ -8,11 +8,11 @@ import numpy as np
 
 from scalegmrf.backend import HOST, Device
 from scalegmrf.solvers import checks
-from scalegmrf.solvers.batch import groups_that_fit
-from scalegmrf.solvers.blocks import block_of, components, solve_by_blocks
-from scalegmrf.solvers.coordinate_descent import descend
-from scalegmrf.solvers.lapack import inverse
-from scalegmrf.solvers.proximal_newton import proximal_newton
+from scalegmrf.solvers.glasso.coordinate_descent import descend
+from scalegmrf.solvers.glasso.proximal_newton import proximal_newton
+from scalegmrf.solvers.known_support.newton_batch import groups_that_fit
+from scalegmrf.solvers.linalg.connected_components import block_of, components, solve_by_blocks
+from scalegmrf.solvers.linalg.lapack import inverse
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution
 
 NO_ESTIMATE = (

@@ -3,8 +3,8 @@
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.glasso import GlassoProblem
-from scalegmrf.solvers.lasso import regress
+from scalegmrf.solvers.glasso.lasso_regression import regress
+from scalegmrf.solvers.glasso.penalised_likelihood import GlassoProblem
 
 
 def select_neighbours(problem: GlassoProblem) -> tuple[np.ndarray, bool]:

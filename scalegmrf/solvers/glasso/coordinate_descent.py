@@ -7,8 +7,8 @@ lasso regression on the others. From a feasible, positive definite start, W stay
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.lapack import inverse, log_det
-from scalegmrf.solvers.lasso import regress
+from scalegmrf.solvers.glasso.lasso_regression import regress
+from scalegmrf.solvers.linalg.lapack import inverse, log_det
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, Status, rounding_floor
 
 # Over-relaxation saves a factor of 2 to 3 in sweeps on patches, grids and genes alike.

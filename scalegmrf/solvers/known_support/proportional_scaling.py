@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.graph import Graph
-from scalegmrf.solvers.lapack import (
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.lapack import (
     LOWER,
     PLAIN,
     TRANSPOSED,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers.graph import Graph
+from scalegmrf.solvers.known_support.support_graph import Graph
 
 
 class DeviceCliques:

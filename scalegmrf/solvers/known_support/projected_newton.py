@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from scalegmrf.solvers.batch import Batch
-from scalegmrf.solvers.line_search import Point, armijo
-from scalegmrf.solvers.pcg import Array, conjugate_gradients
+from scalegmrf.solvers.known_support.newton_batch import Batch
+from scalegmrf.solvers.linalg.conjugate_gradients import Array, conjugate_gradients
+from scalegmrf.solvers.linalg.line_search import Point, armijo
 from scalegmrf.solvers.solution import (
     LARGEST_PRECISION,
     Solution,

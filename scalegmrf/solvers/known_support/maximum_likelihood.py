@@ -8,14 +8,14 @@ import numpy as np
 
 from scalegmrf.backend import Device
 from scalegmrf.solvers import checks
-from scalegmrf.solvers.batch import Batch, bytes_needed, groups_that_fit
-from scalegmrf.solvers.blocks import block_of, solve_by_blocks
-from scalegmrf.solvers.completion import complete
-from scalegmrf.solvers.graph import Graph, shared_graph
-from scalegmrf.solvers.host_batch import HostBatch
-from scalegmrf.solvers.lapack import invert_blocks
-from scalegmrf.solvers.newton import Preconditioner, newton
-from scalegmrf.solvers.scaling import scale_proportionally, suits_scaling
+from scalegmrf.solvers.known_support.covariance_completion import complete
+from scalegmrf.solvers.known_support.host_batch import HostBatch
+from scalegmrf.solvers.known_support.newton_batch import Batch, bytes_needed, groups_that_fit
+from scalegmrf.solvers.known_support.projected_newton import Preconditioner, newton
+from scalegmrf.solvers.known_support.proportional_scaling import scale_proportionally, suits_scaling
+from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
+from scalegmrf.solvers.linalg.connected_components import block_of, solve_by_blocks
+from scalegmrf.solvers.linalg.lapack import invert_blocks
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution
 from scalegmrf.support import as_support
 

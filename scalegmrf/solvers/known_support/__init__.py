@@ -1,0 +1,1 @@
+"""The maximum-likelihood precision matrix on a given graph. Start at `maximum_likelihood`."""

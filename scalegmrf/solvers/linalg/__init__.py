@@ -1,0 +1,1 @@
+"""Linear algebra and line searches that the solvers of both problems share."""
