@@ -49,7 +49,7 @@ def fit(
 
     Example: scalegmrf fit patches.zarr prior.npz -k 200 --checkpoint fit.ckpt
     """
-    from scalegmrf.storage.archive import check_writable
+    from scalegmrf.storage.atomic import check_writable
 
     check_writable(output, overwrite=overwrite)
     if checkpoint is not None and os.path.abspath(checkpoint) == os.path.abspath(output):

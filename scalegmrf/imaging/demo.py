@@ -12,7 +12,7 @@ from scalegmrf.imaging.files.image_writing import check_destination, write_pictu
 from scalegmrf.imaging.restoration.restore import denoise
 from scalegmrf.imaging.training.patch_extraction import extract_patches
 from scalegmrf.imaging.training.prior_fitting import fit_patch_prior
-from scalegmrf.storage.archive import check_writable
+from scalegmrf.storage.atomic import check_writable
 
 SIGMA = 25
 

@@ -5,22 +5,27 @@ import json
 import math
 import os
 import tokenize
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any
 
-import fsspec
 import numpy as np
 from numpy.lib import format as npy
 
 from scalegmrf.errors import FormatError
 from scalegmrf.limits import MAX_FILE_BYTES, check_memory
-from scalegmrf.storage.locations import Location, StorageOptions, is_url, reaching, redact
+from scalegmrf.storage.atomic import atomic_write
+from scalegmrf.storage.locations import (
+    Location,
+    StorageOptions,
+    is_remote,
+    local_path,
+    redact,
+    remote,
+)
 
 VERSION = 1
 
@@ -52,33 +57,6 @@ class Record:
     arrays: dict[str, np.ndarray]
 
 
-def exists(path: Location, storage_options: StorageOptions = None) -> bool:
-    """Whether anything is at ``path``."""
-    if not is_url(path):
-        return _local(path).exists()
-    with _remote(path, storage_options) as (system, name):
-        return bool(system.exists(name))
-
-
-def check_writable(
-    path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
-) -> None:
-    """Raise now what ``write_record`` would raise after the work is done."""
-    if not is_url(path):
-        target = _local(path)
-        if target.is_dir():
-            raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
-        if not target.parent.is_dir():
-            raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
-        if not os.access(target.parent, os.W_OK):
-            raise PermissionError(f"The folder of {path} is not writable. Choose another.")
-    if not overwrite and exists(path, storage_options):
-        raise FileExistsError(
-            f"{redact(path)} already exists. Choose another name, or pass overwrite=True "
-            "(--overwrite) to replace it."
-        )
-
-
 def write_record(
     path: Location,
     record: Record,
@@ -88,7 +66,6 @@ def write_record(
     compress: bool = True,
 ) -> None:
     """Write atomically: whatever happens, ``path`` holds the old file or the whole new one."""
-    check_writable(path, overwrite=overwrite, storage_options=storage_options)
     header = {
         "format": "scalegmrf",
         "version": VERSION,
@@ -98,7 +75,10 @@ def write_record(
     }
     arrays = {_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8), **record.arrays}
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
-    with _replacing(path, storage_options) as file, zipfile.ZipFile(file, "w", method) as archive:
+    with (
+        atomic_write(path, overwrite=overwrite, storage_options=storage_options) as file,
+        zipfile.ZipFile(file, "w", method) as archive,
+    ):
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)
@@ -173,45 +153,11 @@ def _read_array(archive: zipfile.ZipFile, key: str) -> np.ndarray:
 
 def _open(path: Location, storage_options: StorageOptions) -> IO[bytes]:
     try:
-        if not is_url(path):
-            return _local(path).open("rb")
-        with _remote(path, storage_options) as (system, name):
+        if not is_remote(path):
+            return local_path(path).open("rb")
+        with remote(path, storage_options) as (system, name):
             return io.BytesIO(system.cat_file(name))
     except FileNotFoundError:
         raise FileNotFoundError(f"There is no file at {redact(path)}. Check the path.") from None
     except IsADirectoryError:
         raise IsADirectoryError(f"{redact(path)} is a folder, not a model file.") from None
-
-
-@contextmanager
-def _replacing(path: Location, storage_options: StorageOptions) -> Iterator[IO[bytes]]:
-    suffix = f".{uuid.uuid4().hex[:8]}.partial"
-    if is_url(path):
-        buffer = io.BytesIO()
-        yield buffer
-        with _remote(path, storage_options) as (system, name):
-            system.pipe_file(name + suffix, buffer.getvalue())
-            system.mv(name + suffix, name)
-        return
-    target = _local(path)
-    partial = target.with_name(target.name + suffix)
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _local(path: Location) -> Path:
-    return Path(path).expanduser().resolve()
-
-
-@contextmanager
-def _remote(url: Location, storage_options: StorageOptions) -> Iterator[tuple[Any, str]]:
-    with reaching(url, storage_options):
-        system, name = fsspec.url_to_fs(url, **(storage_options or {}))
-        system.invalidate_cache()  # another process may have written since the last listing
-        yield system, name

@@ -4,7 +4,10 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+
+import fsspec
 
 from scalegmrf.errors import FormatError
 
@@ -15,11 +18,45 @@ StorageOptions = Mapping[str, Any] | None
 _USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/:@\s\[]*:(?!\d+/)\S*|[^/\s]*)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 _SHORTEST_SECRET = 6
+_LOCAL_SCHEME = re.compile(r"^(file|local)://")
 
 
 def is_url(location: Location) -> bool:
     """Whether fsspec, rather than the operating system, resolves ``location``."""
     return isinstance(location, str) and "://" in location
+
+
+def is_remote(location: Location) -> bool:
+    """Whether ``location`` is a URL other than that of a local file."""
+    return is_url(location) and not _LOCAL_SCHEME.match(str(location))
+
+
+def local_path(location: Location) -> Path:
+    """The absolute path, which means the same to a worker with another working folder."""
+    return Path(_LOCAL_SCHEME.sub("", os.fspath(location))).expanduser().resolve()
+
+
+def look_up(location: Location, storage_options: StorageOptions = None) -> dict[str, Any] | None:
+    """fsspec's ``info`` on what is at ``location``, or None if nothing is.
+
+    A look that fails raises. fsspec's ``exists`` would answer False.
+    """
+    try:
+        if not is_remote(location):
+            return dict(fsspec.filesystem("file").info(local_path(location)))
+        with remote(location, storage_options) as (system, name):
+            return dict(system.info(name))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+@contextmanager
+def remote(url: Location, storage_options: StorageOptions) -> Iterator[tuple[Any, str]]:
+    """The file system of ``url`` and the name within it, with errors reworded by ``reaching``."""
+    with reaching(url, storage_options):
+        system, name = fsspec.url_to_fs(url, **(storage_options or {}))
+        system.invalidate_cache()  # another process may have written since the last listing
+        yield system, name
 
 
 def redact(text: object, storage_options: StorageOptions = None) -> str:
@@ -36,10 +73,10 @@ def reaching(location: Location, storage_options: StorageOptions) -> Iterator[No
     """Reword a remote store's exceptions, which are its own and can quote credentials."""
     try:
         yield
-    except (FormatError, FileExistsError, ImportError, MemoryError):
+    except (FormatError, FileExistsError, IsADirectoryError, ImportError, MemoryError):
         raise
     except Exception as error:
-        if not is_url(location):
+        if not is_remote(location):
             raise
         kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else OSError
         raise kind(f"Cannot use {redact(location)}: {redact(error, storage_options)}") from None
