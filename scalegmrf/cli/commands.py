@@ -27,7 +27,7 @@ from scalegmrf.cli.options import (
 from scalegmrf.cli.terminal import report, say
 
 if TYPE_CHECKING:
-    from scalegmrf.imaging.files.file_restoration import Restoration
+    from scalegmrf.imaging.files.picture_restoration import Restoration
 
 app = typer.Typer(
     help="Fit Gaussian mixtures with sparse precision matrices to image patches, and restore "
@@ -258,7 +258,7 @@ def doctor(
 def _restoration(
     function: Callable[..., Any], options: dict[str, Any], files: dict[str, str | Path | None]
 ) -> "Restoration":
-    from scalegmrf.imaging.files.file_restoration import Restoration
+    from scalegmrf.imaging.files.picture_restoration import Restoration
     from scalegmrf.storage.locations import is_url
 
     located = {
@@ -281,17 +281,20 @@ def _restore(
 
     if scheduler and not source.is_dir():
         raise typer.BadParameter("it shares out a folder, not one image", param_hint="--scheduler")
-    if not source.is_dir():
+    if source.is_dir():
+        with connected(scheduler):
+            outcome = restore_folder(
+                source, target, restore, overwrite=overwrite, verbose=not quiet
+            )
+    else:
         restore = replace(restore, options=restore.options | {"verbose": not quiet})
-        restore_file(source, target, restore, overwrite=overwrite)
-        say(f"Wrote {target}")
-        return
-    with connected(scheduler):
-        n_written, failures = restore_folder(
-            source, target, restore, overwrite=overwrite, verbose=not quiet
-        )
-    for failure in failures:
+        outcome = restore_file(source, target, restore, overwrite=overwrite)
+    for finding in outcome.findings:
+        say(finding)
+    for warning in outcome.warnings:
+        report("warning", warning)
+    for failure in outcome.failures:
         report("warning", f"skipped an image: {failure}")
-    say(f"Wrote {n_written} images to {target}")
-    if failures:
-        raise ValueError(f"{len(failures)} images could not be restored; see the warnings above")
+    say(f"Wrote {outcome.n_written} images to {target}" if source.is_dir() else f"Wrote {target}")
+    if n_failed := len(outcome.failures):
+        raise ValueError(f"{n_failed} images could not be restored; see the warnings above")

@@ -7,8 +7,8 @@ import numpy as np
 from skimage import data
 from skimage.metrics import peak_signal_noise_ratio
 
-from scalegmrf.imaging.files.image_reading import Picture
-from scalegmrf.imaging.files.image_writing import check_destination, write_picture
+from scalegmrf.imaging.files.image_writing import check_destination, write_pictures
+from scalegmrf.imaging.files.picture import Picture
 from scalegmrf.imaging.restoration.restore import denoise
 from scalegmrf.imaging.training.patch_extraction import extract_patches
 from scalegmrf.imaging.training.prior_fitting import fit_patch_prior
@@ -34,7 +34,7 @@ def run_demo(
     prior_path, picture_path = folder / "prior.npz", folder / "comparison.png"
     folder.mkdir(exist_ok=True)
     check_writable(prior_path, overwrite=overwrite)
-    check_destination(picture_path, clean, overwrite=overwrite)
+    check_destination(picture_path, [Picture(clean)], overwrite=overwrite)
 
     photographs = [data.chelsea(), data.coffee(), data.rocket(), data.immunohistochemistry()]
     photographs.append(data.stereo_motorcycle()[0])
@@ -52,6 +52,7 @@ def run_demo(
     noise = np.random.default_rng(0).normal(0, SIGMA, clean.shape)
     noisy = np.rint(clean + noise).clip(0, 255).astype(np.uint8)
     denoised = denoise(noisy, prior, SIGMA)
-    write_picture(picture_path, Picture(np.hstack([noisy, denoised, clean])), overwrite=overwrite)
+    comparison = Picture(np.hstack([noisy, denoised, clean]))
+    write_pictures(picture_path, [comparison], overwrite=overwrite)
     before, after = (float(peak_signal_noise_ratio(clean, image)) for image in (noisy, denoised))
     return Outcome(before, after, picture_path)

@@ -1,54 +1,52 @@
 """Restore image files: one, or a folder of them, here or on a Dask cluster."""
 
 import functools
-import uuid
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from scalegmrf.engine.runner import current_runner
 from scalegmrf.imaging.files import image_writing
-from scalegmrf.imaging.files.image_reading import find_images, read_picture
-from scalegmrf.imaging.pixels import color_channels
-from scalegmrf.imaging.prior import read_prior
+from scalegmrf.imaging.files.image_reading import find_images, read_pictures
+from scalegmrf.imaging.files.picture_restoration import Restoration, restore_picture
+from scalegmrf.imaging.files.tiff_writing import names_other_files
 from scalegmrf.progress import progress
 
 
-@dataclass(frozen=True, eq=False)
-class Restoration:
-    """``denoise`` or its like, with its arguments. Large ones travel to workers as file names."""
+@dataclass(frozen=True)
+class Report:
+    """What there is to tell of restored files. It is a value, since workers cannot print."""
 
-    function: Callable[..., np.ndarray]
-    options: dict[str, Any]
-    files: dict[str, str]
-    """The absolute path or URL of any ``prior``, ``mask`` and ``kernel``."""
-    run: str = field(default_factory=lambda: uuid.uuid4().hex)
-    """Lets a worker keep the files between images, but not until the next command."""
-
-    def __call__(self, pixels: np.ndarray) -> np.ndarray:
-        return self.function(pixels, **self.options, **self.read_files())
-
-    def read_files(self) -> dict[str, Any]:
-        """The arguments that ``files`` stand for."""
-        return _read_files(self.run, tuple(self.files.items()))
+    n_written: int = 0
+    findings: tuple[str, ...] = ()
+    """The noise that was estimated."""
+    warnings: tuple[str, ...] = ()
+    failures: tuple[str, ...] = ()
 
 
-def restore_file(source: Path, target: Path, restore: Restoration, *, overwrite: bool) -> None:
-    """Write a restored copy that keeps the bit depth, alpha, orientation and colour profile."""
-    picture = read_picture(source)
-    image_writing.check_destination(target, picture.pixels, overwrite=overwrite)
-    restored = replace(picture, pixels=restore(picture.pixels))
-    image_writing.write_picture(target, restored, overwrite=overwrite)
+def restore_file(source: Path, target: Path, restore: Restoration, *, overwrite: bool) -> Report:
+    """Write a restored copy that keeps all else, or that comes with a warning of what it lacks."""
+    pictures = read_pictures(source)
+    image_writing.check_destination(target, pictures, overwrite=overwrite)
+    findings: list[str] = []
+    for number, picture in enumerate(pictures):
+        pictures[number], found = restore_picture(picture, restore)
+        findings += [f"Image {number + 1}: {line}" if len(pictures) > 1 else line for line in found]
+    cautions = []
+    if lost := image_writing.write_pictures(target, pictures, overwrite=overwrite):
+        cautions.append(f"{target} does not keep: {'; '.join(lost)}")
+    if names_other_files(pictures[0]):
+        cautions.append(
+            f"{target} is one file of an OME data set; to be read whole, the other files must be "
+            "restored into the same folder, and all must keep their names"
+        )
+    return Report(1, tuple(findings), tuple(cautions))
 
 
 def restore_folder(
     source: Path, target: Path, restore: Restoration, *, overwrite: bool, verbose: bool
-) -> tuple[int, list[str]]:
-    """Restore each image to the same relative path. Returns how many were, and why others weren't.
+) -> Report:
+    """Restore each image to the same relative path, going on past those that fail.
 
     Without ``overwrite``, results that exist are kept, so an interrupted run can be repeated.
     """
@@ -80,50 +78,24 @@ def restore_folder(
             outcomes = [runner.map([task], meter.advance)[0] for task in tasks]
         else:
             outcomes = runner.map(tasks, meter.advance)
-    failures = [outcome for outcome in outcomes if outcome is not None]
-    return len(tasks) - len(failures), failures
+    return Report(
+        sum(outcome.n_written for outcome in outcomes),
+        tuple(line for outcome in outcomes for line in outcome.findings),
+        tuple(line for outcome in outcomes for line in outcome.warnings),
+        tuple(line for outcome in outcomes for line in outcome.failures),
+    )
 
 
-@functools.lru_cache(maxsize=1)
-def _read_files(run: str, files: tuple[tuple[str, str], ...]) -> dict[str, Any]:
-    readers = {"mask": _read_mask, "kernel": _read_matrix}
-    return {
-        name: read_prior(path) if name == "prior" else readers[name](Path(path))
-        for name, path in files
-    }
-
-
-def _read_mask(path: Path) -> np.ndarray:
-    """True where a .npy array is nonzero, or where an image is nearer to white than to black."""
-    values = _read_matrix(path)
-    return values != 0 if path.suffix.lower() == ".npy" else values > values.max() / 2
-
-
-def _read_matrix(path: Path) -> np.ndarray:
-    """A .npy array, or the brightness of an image, with transparent pixels as zero."""
-    if path.suffix.lower() == ".npy":
-        try:
-            return np.array(np.lib.format.open_memmap(path, mode="r"))
-        except ValueError as error:
-            raise ValueError(f"cannot read {path} as a numeric .npy array: {error}") from error
-    pixels: Any = np.atleast_3d(read_picture(path).pixels)
-    brightness = color_channels(pixels).max(axis=2)
-    return brightness * (pixels[..., -1] > 0) if pixels.shape[2] in (2, 4) else brightness
-
-
-def _attempt(source: Path, target: Path, restore: Restoration, overwrite: bool) -> str | None:
+def _attempt(source: Path, target: Path, restore: Restoration, overwrite: bool) -> Report:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        restore_file(source, target, restore, overwrite=overwrite)
-    except (OSError, ValueError) as error:
-        return str(error) if str(source) in str(error) else f"{source}: {error}"
-    return None
+        report = restore_file(source, target, restore, overwrite=overwrite)
+    except (MemoryError, OSError, ValueError) as error:
+        return Report(failures=(str(error) if str(source) in str(error) else f"{source}: {error}",))
+    return replace(report, findings=tuple(f"{source.name}: {line}" for line in report.findings))
 
 
 def _writable_name(path: Path) -> Path:
     """Formats that we only read become PNG, under a name that no other input can claim."""
-    return (
-        path
-        if path.suffix.lower() in image_writing.SUFFIXES
-        else path.with_name(f"{path.name}.png")
-    )
+    is_writable = path.suffix.lower() in image_writing.SUFFIXES
+    return path if is_writable else path.with_name(f"{path.name}.png")

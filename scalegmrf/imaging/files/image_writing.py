@@ -1,36 +1,49 @@
-"""Write image files atomically, with their bit depth, alpha and metadata."""
+"""Write image files atomically, with all that their format has a place for."""
 
-import io
 import os
 import struct
 import uuid
-import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-import imagecodecs
 import numpy as np
-import tifffile
-from PIL import Image
+from PIL import ExifTags, Image
 
-from scalegmrf.imaging.files.image_reading import Picture
+from scalegmrf.imaging.files.metadata import Metadata, exif_bytes
+from scalegmrf.imaging.files.picture import Picture, only_image
+from scalegmrf.imaging.files.png_chunks import chunks_lost_elsewhere, encode_png
+from scalegmrf.imaging.files.tiff_tags import SHARED_WITH_EXIF
+from scalegmrf.imaging.files.tiff_writing import write_tiff
 
-_TIFF = (".tif", ".tiff")
-_JPEG = ("JPEG", {"quality": 95, "subsampling": 0})
-_PILLOW_FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
-    **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif"), _JPEG),
-    ".png": ("PNG", {"compress_level": 3}),
-    ".webp": ("WEBP", {"lossless": True, "exact": True}),
-    ".bmp": ("BMP", {}),
+_FORMATS = {
+    **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif"), "JPEG"),
+    ".png": "PNG",
+    ".webp": "WEBP",
+    ".bmp": "BMP",
+    **dict.fromkeys((".tif", ".tiff"), "TIFF"),
 }
-SUFFIXES = (*_PILLOW_FORMATS, *_TIFF)
+SUFFIXES = tuple(_FORMATS)
 _LONGEST_SIDE = {"JPEG": 65_500, "WEBP": 16_383}
-_PNG_HEADER_BYTES = 33
-_INCHES_PER_METRE = 39.3701
+_PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
+    "BMP": {},
+}
+_PLACES = {
+    "TIFF": {"colour profile", "resolution", "EXIF", "XMP", "IPTC"},
+    "PNG": {"colour profile", "resolution", "EXIF", "XMP"},
+    "JPEG": {"colour profile", "resolution", "EXIF", "XMP", "IPTC", "comment"},
+    "WEBP": {"colour profile", "EXIF", "XMP"},
+    "BMP": {"resolution"},
+}
+# A JPEG's segments hold 65,533 bytes, some of which name the segment.
+_LONGEST_JPEG_BLOCK = 65_504
+# These EXIF tags describe a JPEG's encoding or repeat the resolution, so a TIFF has its own.
+_EXIF_OF_THE_ENCODING = {256, 257, 258, 259, 262, 277, 282, 283, 284, 296, 530, 531}
 
 
-def check_destination(path: Path, pixels: np.ndarray, *, overwrite: bool) -> None:
-    """Raise if ``pixels`` could not be written to ``path`` without loss, before the work starts."""
+def check_destination(path: Path, pictures: list[Picture], *, overwrite: bool) -> None:
+    """Raise if the pixels could not be written to ``path`` whole, before the work starts."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name the image file to write")
     if path.exists() and not overwrite:
@@ -39,78 +52,95 @@ def check_destination(path: Path, pixels: np.ndarray, *, overwrite: bool) -> Non
         raise FileNotFoundError(f"there is no folder {path.parent} to write {path.name} in")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"the folder {path.parent} is not writable")
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
+    name = _FORMATS.get(path.suffix.lower())
+    if name is None:
         raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(SUFFIXES)}")
-    if suffix in _TIFF:
+    if name == "TIFF":
         return
-    name = _PILLOW_FORMATS[suffix][0]
+    try:
+        picture = only_image(pictures)
+    except ValueError as error:
+        raise ValueError(f"{path} cannot hold the image: {error}; write a .tif file") from None
+    pixels = picture.pixels
     if pixels.dtype not in ((np.uint8, np.uint16) if name == "PNG" else (np.uint8,)):
         raise ValueError(f"{path} cannot hold {pixels.dtype} values; write a .tif file")
-    if _has_alpha(pixels) and name not in ("PNG", "WEBP"):
+    if "alpha" in picture.roles and name not in ("PNG", "WEBP"):
         raise ValueError(f"{path} cannot hold the alpha channel; write a .png or .tif file")
     if max(pixels.shape[:2]) > _LONGEST_SIDE.get(name, 2**31):
         raise ValueError(f"{path} cannot hold an image this large; write a .png or .tif file")
 
 
-def write_picture(path: Path, picture: Picture, *, overwrite: bool = False) -> None:
-    """Write in the format that the suffix names. A failure leaves any earlier file whole."""
-    check_destination(path, picture.pixels, overwrite=overwrite)
+def write_pictures(path: Path, pictures: list[Picture], *, overwrite: bool = False) -> list[str]:
+    """Write in the format that the suffix names, and return the names of what was not kept.
+
+    A failure leaves any earlier file whole.
+    """
+    check_destination(path, pictures, overwrite=overwrite)
+    name = _FORMATS[path.suffix.lower()]
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
-            if path.suffix.lower() in _TIFF:
-                _write_tiff(file, picture)
-            elif picture.pixels.dtype == np.uint16:
-                file.write(_deep_png(picture))
+            if name == "TIFF":
+                write_tiff(file, path.name, pictures)
+            elif name == "PNG":
+                picture = only_image(pictures)
+                file.write(encode_png(picture.pixels, picture.metadata))
             else:
-                _write_with_pillow(file, picture, path.suffix.lower())
+                _write_with_pillow(file, only_image(pictures), name)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    return _losses(pictures[0], name)
 
 
-def _has_alpha(pixels: np.ndarray) -> bool:
-    return pixels.ndim == 3 and pixels.shape[2] in (2, 4)
+def _write_with_pillow(file: IO[bytes], picture: Picture, name: str) -> None:
+    blocks = {k: v for k, v in _blocks(picture.metadata, name).items() if _fits(k, v, name)}
+    if resources := blocks.get("IPTC"):
+        segment = b"Photoshop 3.0\0" + resources
+        blocks["IPTC"] = b"\xff\xed" + struct.pack(">H", len(segment) + 2) + segment
+    keywords = {"colour profile": "icc_profile", "resolution": "dpi", "IPTC": "extra"}
+    options = {keywords.get(kind, kind.lower()): block for kind, block in blocks.items()}
+    Image.fromarray(picture.pixels).save(file, name, **_PILLOW_OPTIONS[name], **options)
 
 
-def _write_tiff(file: io.BufferedWriter, picture: Picture) -> None:
-    pixels = picture.pixels
-    tifffile.imwrite(
-        file,
-        pixels,
-        photometric="rgb" if np.atleast_3d(pixels).shape[2] >= 3 else "minisblack",
-        planarconfig="contig" if pixels.ndim == 3 else None,
-        extrasamples=["unassalpha"] if _has_alpha(pixels) else None,
-        compression="zlib",
-        iccprofile=picture.icc_profile,
-        resolution=picture.dpi,
-        metadata=None,
-    )
+def _blocks(metadata: Metadata, name: str) -> dict[str, Any]:
+    """The parts of the metadata that are there, by the names that users know."""
+    if name != "PNG":
+        metadata = metadata.with_text_as_exif()
+    blocks = {
+        "colour profile": metadata.icc_profile,
+        "resolution": metadata.dpi,
+        "EXIF": exif_bytes(metadata.exif),
+        "XMP": metadata.xmp,
+        "IPTC": metadata.photoshop,
+        "comment": None if name == "PNG" else metadata.text.get("Comment", "").encode(),
+    }
+    return {kind: block for kind, block in blocks.items() if block}
 
 
-def _write_with_pillow(file: io.BufferedWriter, picture: Picture, suffix: str) -> None:
-    name, options = _PILLOW_FORMATS[suffix]
-    metadata = {"icc_profile": picture.icc_profile, "exif": picture.exif, "dpi": picture.dpi}
-    kept = {key: value for key, value in metadata.items() if value}
-    Image.fromarray(picture.pixels).save(file, name, **options, **kept)
+def _fits(kind: str, block: Any, name: str) -> bool:
+    is_segment = name == "JPEG" and kind != "colour profile"  # A profile may span several.
+    return kind in _PLACES[name] and not (is_segment and len(block) > _LONGEST_JPEG_BLOCK)
 
 
-def _deep_png(picture: Picture) -> bytes:
-    """Pillow cannot write 16-bit colour, and imagecodecs writes no metadata, so we add that."""
-    chunks = []
-    if picture.icc_profile:
-        chunks.append(b"iCCP" + b"ICC Profile\0\0" + zlib.compress(picture.icc_profile))
-    if picture.exif:
-        chunks.append(b"eXIf" + picture.exif.removeprefix(b"Exif\0\0"))
-    if picture.dpi:
-        per_metre = (round(float(dots) * _INCHES_PER_METRE) for dots in picture.dpi)
-        chunks.append(b"pHYs" + struct.pack(">IIB", *per_metre, 1))
-    metadata = b"".join(
-        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-        for chunk in chunks
-    )
-    encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.pixels), level=3))
-    return encoded[:_PNG_HEADER_BYTES] + metadata + encoded[_PNG_HEADER_BYTES:]
+def _losses(picture: Picture, name: str) -> list[str]:
+    metadata = picture.metadata
+    lost = list(metadata.lost)
+    if picture.white:
+        bits = 8 * picture.pixels.itemsize
+        lost.append(f"the declared white of {picture.white} (the values stay, in {bits} bits)")
+    if name == "TIFF" and picture.pages:
+        return lost
+    lost += metadata.tiff_only
+    lost += [
+        kind for kind, block in _blocks(metadata, name).items() if not _fits(kind, block, name)
+    ]
+    if name != "PNG":
+        lost += chunks_lost_elsewhere(metadata)
+        lost += [f"text {key!r}" for key in metadata.with_text_as_exif().text if key != "Comment"]
+    if name == "TIFF":
+        others = metadata.exif.keys() - SHARED_WITH_EXIF - _EXIF_OF_THE_ENCODING
+        lost += [f"EXIF tag {ExifTags.TAGS.get(code, code)}" for code in sorted(others)]
+    return lost

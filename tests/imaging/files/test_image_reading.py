@@ -136,7 +136,7 @@ def test_a_tiff_header_of_billions_of_pixels_is_refused(tmp_path):
         read_picture(tmp_path / "x.tif")
 
 
-def test_stacks_and_animations_are_refused_rather_than_cut_to_one_frame(tmp_path):
+def test_one_image_is_never_cut_out_of_a_stack_or_an_animation(tmp_path):
     tifffile.imwrite(tmp_path / "x.tif", np.stack([grey()] * 5))
     Image.fromarray(RGB).save(
         tmp_path / "x.gif", save_all=True, append_images=[Image.fromarray(~RGB)]
@@ -144,3 +144,50 @@ def test_stacks_and_animations_are_refused_rather_than_cut_to_one_frame(tmp_path
     for name in ("x.tif", "x.gif"):
         with pytest.raises(ValueError, match="single images"):
             read_picture(tmp_path / name)
+
+
+TWELVE_BITS = DEEP >> 4
+
+
+@pytest.mark.parametrize("pixels", [TWELVE_BITS, TWELVE_BITS[..., 0].copy()], ids=["rgb", "grey"])
+@pytest.mark.parametrize("form", ["binary.ppm", "text.ppm", "x.jp2", "x.avif"])
+def test_twelve_bits_keep_their_values(tmp_path, pixels, form):
+    kind = 3 if pixels.ndim == 3 else 2
+    header = b"\n# 7 by 7\n31 20\n4095\n"
+    encoders = {
+        "binary.ppm": lambda: b"P%d" % (kind + 3) + header + pixels.astype(">u2").tobytes(),
+        "text.ppm": lambda: b"P%d" % kind + header + b" ".join(b"%d" % v for v in pixels.flat),
+        "x.jp2": lambda: imagecodecs.jpeg2k_encode(pixels, bitspersample=12, reversible=True),
+        "x.avif": lambda: imagecodecs.avif_encode(pixels, 100, bitspersample=12, speed=10),
+    }
+    (tmp_path / form).write_bytes(encoders[form]())
+    picture = read_picture(tmp_path / form)
+    np.testing.assert_array_equal(picture.pixels, pixels, strict=True)
+    assert picture.white == 4095
+
+
+def test_a_second_image_in_a_pgm_is_not_dropped(tmp_path):
+    (tmp_path / "x.pgm").write_bytes(2 * (b"P5 31 20 255\n" + RGB[..., 0].tobytes()))
+    with pytest.raises(ValueError, match="several images"):
+        read_picture(tmp_path / "x.pgm")
+
+
+@pytest.mark.parametrize(
+    ("depth", "row", "key", "greys"),
+    [(2, b"\x1b", 2, [0, 85, 170, 255]), (4, b"\x05\xaf", 10, [0, 85, 170, 255])],
+)
+def test_the_transparent_value_of_low_depth_grey_becomes_alpha(tmp_path, depth, row, key, greys):
+    chunks = [
+        b"IHDR" + struct.pack(">IIB4x", 4, 1, depth),
+        b"tRNS" + struct.pack(">H", key),
+        b"IDAT" + zlib.compress(b"\0" + row),
+        b"IEND",
+    ]
+    body = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    (tmp_path / "x.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(body))
+    assert read_picture(tmp_path / "x.png").pixels[0].T.tolist() == [greys, [255, 255, 0, 255]]
+
+
+def test_float_min_is_white_is_read_as_it_is_shown(tmp_path):
+    tifffile.imwrite(tmp_path / "x.tif", np.float32([[0, 0.25, 1]]), photometric="miniswhite")
+    assert read_picture(tmp_path / "x.tif").pixels.tolist() == [[1, 0.75, 0]]

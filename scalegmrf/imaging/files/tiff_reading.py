@@ -1,0 +1,235 @@
+"""Read every page of a TIFF, grouped into the stacks that its metadata describes."""
+
+import math
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from scalegmrf.imaging.files import tiff_tags
+from scalegmrf.imaging.files.picture import Picture, TiffPage, check_room, upright
+from scalegmrf.imaging.files.pillow_reading import convert_tiff_page
+
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+_Page = tifffile.TiffPage
+_GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
+# The neighbouring colours of a lookup table for measurements (viridis, fire, jet) differ by a
+# few levels in 255. Those of a photograph's palette are unrelated.
+_LARGEST_RAMP_STEP = 32
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """The pages that make one picture, in the order of its planes."""
+
+    pages: list[_Page]
+    axes: str = ""
+    shape: tuple[int, ...] = ()
+    block: tifffile.TiffPageSeries | None = None
+    """Set if the planes lie one after another, described by the first page alone."""
+
+
+def read_tiff(path: Path) -> list[Picture]:
+    """Only smaller copies of other pages are left out, and the metadata names them as lost."""
+    # The flags keep tifffile from opening the sibling files of a data set, or rescaling values.
+    flags = {"is_mmstack": False, "is_ndtiff": False, "is_mdgel": False}
+    with tifffile.TiffFile(path, _multifile=False, **flags) as tiff:  # type: ignore[arg-type]
+        first = tiff.pages.first
+        check_room(first.imagelength, first.imagewidth, first.nbytes)
+        series = tiff.series
+        pages = _all_pages(tiff, series)
+        full = _without_smaller_copies(pages, tiff)
+        stacks = list(_stacks(series, full))
+        n_bytes = sum(math.prod(stack.shape) * stack.pages[0].nbytes for stack in stacks)
+        for page in full:
+            check_room(page.imagelength, page.imagewidth, n_bytes)
+        pictures = [_read_stack(path, stack) for stack in stacks]
+        lost = [name for page in full for name in tiff_tags.lost_tags(page)]
+        lost += [name for picture in pictures for name in picture.metadata.lost]
+        if len(full) < len(pages) or any(page.subifds for page in full):
+            lost.append("smaller copies of the image (pyramid levels or thumbnails)")
+    pictures.sort(key=lambda picture: picture.pages[0].position)
+    metadata = replace(pictures[0].metadata, lost=tuple(dict.fromkeys(lost)))
+    return [replace(pictures[0], metadata=metadata), *pictures[1:]]
+
+
+def _all_pages(tiff: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) -> list[_Page]:
+    """tifffile only logs that a file ends early, and offers the pages before that."""
+    pages = [tiff.pages.get(position).aspage() for position in range(len(tiff.pages))]
+    file, form = tiff.filehandle, tiff.tiff
+    file.seek(tiff.pages.next_page_offset or 0)
+    pointer = file.read(form.offsetsize).ljust(form.offsetsize, b"\0")
+    has_more = struct.unpack(form.offsetformat, pointer)[0] != 0
+    n_declared = (tiff.imagej_metadata or {}).get("images", 1)
+    lacks_pages = has_more or len(pages) * pages[0].samplesperpixel < n_declared
+    ends = (np.add(page.dataoffsets, page.databytecounts).max() for page in pages)
+    # A stack may have tags for its first plane only, as in ImageJ's files of over 4 GB.
+    if (lacks_pages and not series[0].is_truncated) or max(ends) > file.size:
+        raise ValueError("the file is truncated")
+    return pages
+
+
+def _without_smaller_copies(pages: list[_Page], tiff: tifffile.TiffFile) -> list[_Page]:
+    full: list[_Page] = []
+    for page in pages:
+        if page.imagedepth > 1:
+            raise ValueError(f"a page holds {page.imagedepth} planes; save it as an OME-TIFF")
+        if any(not _is_smaller_copy(sub.aspage(), page) for sub in page.pages or ()):
+            raise ValueError("a page holds further images, as in a camera's raw file")
+        # OME's metadata refers to pages by their position, so none can be taken out.
+        if tiff.is_ome or not (page.is_reduced and any(_is_smaller_copy(page, p) for p in full)):
+            full.append(page)
+    return full
+
+
+def _is_smaller_copy(page: _Page, other: _Page) -> bool:
+    """Whether it is smaller, with the same proportions to within the rounding of its sides."""
+    skew = abs(page.imagewidth * other.imagelength - page.imagelength * other.imagewidth)
+    is_smaller = page.imagewidth * page.imagelength < other.imagewidth * other.imagelength
+    return is_smaller and skew <= other.imagewidth + other.imagelength
+
+
+def _stacks(all_series: list[tifffile.TiffPageSeries], pages: list[_Page]) -> Iterator[_Stack]:
+    """Each series that is wholly in this file, and then each page that is in none of those."""
+    unclaimed = {page.offset: page for page in pages}
+    for series in all_series:
+        first = unclaimed.get(series.keyframe.offset)
+        if first is None or not _is_native(first):
+            continue
+        n_planes = series.size // first.size
+        axes, shape = _stack_axes(series, first)
+        is_block = series.is_truncated or (series.kind == "imagej" and series.dataoffset)
+        if is_block and n_planes > 1:
+            for page in pages[first.index : first.index + (1 if series.is_truncated else n_planes)]:
+                del unclaimed[page.offset]
+            yield _Stack([first], axes, shape, series)
+            continue
+        offsets = [page.offset for page in series if page is not None]
+        if len(offsets) == len(unclaimed.keys() & offsets) == n_planes:
+            yield _Stack([unclaimed.pop(offset) for offset in offsets], axes, shape)
+    yield from (_Stack([page]) for page in unclaimed.values())
+
+
+def _stack_axes(series: tifffile.TiffPageSeries, page: _Page) -> tuple[str, tuple[int, ...]]:
+    """The axes that count a series' pages, without those of length 1."""
+    n_planes = series.size // page.size
+    for end in range(len(series.shape)):
+        if math.prod(series.shape[:end]) == n_planes:
+            kept = [axis for axis in range(end) if series.shape[axis] > 1]
+            return "".join(series.axes[a] for a in kept), tuple(series.shape[a] for a in kept)
+    return "I", (n_planes,)
+
+
+def _is_native(page: _Page) -> bool:
+    """Whether its values are restored as they are stored, rather than converted by Pillow."""
+    if not isinstance(page.bitspersample, int) or page.bitspersample < 8:
+        return False
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        steps = np.abs(np.diff(_palette(page).astype(int), axis=0))
+        return page.parent.is_imagej or page.parent.is_ome or steps.max() <= _LARGEST_RAMP_STEP
+    is_decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression == 7  # JPEG
+    return page.photometric in (*_GREY, PHOTOMETRIC.RGB) or is_decoded_to_rgb
+
+
+def _palette(page: _Page) -> np.ndarray:
+    colors = np.asarray(page.colormap).T
+    return (colors >> 8 if colors.max() > 255 else colors).astype(np.uint8)
+
+
+def _read_stack(path: Path, stack: _Stack) -> Picture:
+    first, tiff = stack.pages[0], stack.pages[0].parent
+    orientation = int(first.tags.valueof(tiff_tags.ORIENTATION, 1))
+    is_converted = not (_is_native(first) or first.is_mask)
+    if not is_converted:
+        picture = _read_values(stack)
+        picture = replace(picture, pixels=upright(picture.pixels, orientation, len(stack.axes)))
+    elif tiff.is_ome or tiff.is_imagej:
+        raise ValueError("a stack's pages must be grey or RGB, of at least 8 bits")
+    else:
+        picture = Picture(convert_tiff_page(path, first.index))
+    # Coordinates, pixel sizes and regions refer to the stored grid, which must then stay.
+    keeps_grid = bool(stack.axes) or tiff.is_ome or tiff.is_imagej or tiff.is_geotiff
+    is_turned = orientation != 1 and not keeps_grid
+    pages = tuple(
+        TiffPage(
+            page.index,
+            plane if stack.block is None else slice(None),
+            _options(page, picture, stack, is_sideways=is_turned and orientation >= 5),
+            tiff_tags.copy_tags(page, converted=is_converted, turned=is_turned),
+            tiff_tags.read_directories(page) or {},
+            1 if is_turned else orientation,
+            tiff.byteorder,
+        )
+        for plane, page in enumerate(stack.pages)
+    )
+    metadata = tiff_tags.shared_metadata(first, pages[0].tags)
+    if is_converted and first.photometric not in _GREY:
+        metadata = replace(metadata, lost=("CMYK or other colours (converted to RGB)",))
+    return replace(picture, metadata=metadata, pages=pages)
+
+
+def _read_values(stack: _Stack) -> Picture:
+    first = stack.pages[0]
+    if stack.block is not None:
+        planes = stack.block.asarray().reshape(-1, *first.shape)
+    else:
+        planes = np.empty((len(stack.pages), *first.shape), first.dtype)
+        for plane, page in zip(planes, stack.pages, strict=True):
+            plane[...] = page.asarray()
+    if first.axes.startswith("S"):
+        planes = np.moveaxis(planes, 1, -1)
+    pixels = planes.reshape(*stack.shape, *planes.shape[1:])
+    if first.is_mask:
+        return Picture(pixels, stack_axes=stack.axes, is_mask=True)
+
+    n_colors = 1 if first.photometric in _GREY else 3
+    declared = (*first.extrasamples, *[EXTRASAMPLE.UNSPECIFIED] * first.samplesperpixel)
+    declared = declared[: first.samplesperpixel - n_colors]
+    if EXTRASAMPLE.ASSOCALPHA in declared:
+        _divide_by_alpha(pixels[..., :n_colors], pixels[..., n_colors + declared.index(1), None])
+    is_inverted = first.photometric == PHOTOMETRIC.MINISWHITE
+    white = None
+    if pixels.dtype.kind == "u" and first.bitspersample < 8 * pixels.itemsize:
+        white = 2**first.bitspersample - 1
+        if is_inverted:  # In a wider type, these values would be shown as nearly white.
+            grey = pixels[..., 0] if declared else pixels
+            grey[...], is_inverted = white - grey, False
+    return Picture(
+        pixels,
+        stack_axes=stack.axes,
+        extra_samples=tuple("alpha" if kind else "data" for kind in declared),
+        white=white,
+        no_data=first.nodata if tiff_tags.NO_DATA in first.tags else None,
+        is_inverted=is_inverted,
+        palette=_palette(first) if first.photometric == PHOTOMETRIC.PALETTE else None,
+    )
+
+
+def _divide_by_alpha(colors: np.ndarray, alpha: np.ndarray) -> None:
+    shares = np.divide(colors, alpha, where=alpha > 0, out=np.zeros(colors.shape))
+    if colors.dtype.kind != "f":
+        shares = np.rint(shares.clip(0, 1) * np.iinfo(colors.dtype).max)
+    colors[...] = shares
+
+
+def _options(page: _Page, picture: Picture, stack: _Stack, *, is_sideways: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {"subfiletype": page.subfiletype}
+    if resolution := tiff_tags.read_resolution(page):
+        options["resolution"] = resolution[::-1] if is_sideways else resolution
+        options["resolutionunit"] = page.resolutionunit
+    if page.axes.startswith("S") and picture.samples.shape[-1] > 1:
+        options["planarconfig"] = "separate"
+    if picture.palette is not None:
+        options["colormap"] = page.colormap
+    if page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0:
+        options["tile"] = page.tilelength, page.tilewidth
+    if stack.block is not None:
+        # MetaMorph's count of planes is among the tags that are lost, so its pages are spelt out.
+        options |= {"compression": None, "truncate": stack.block.is_truncated and not page.is_stk}
+    return options

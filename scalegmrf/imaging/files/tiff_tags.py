@@ -1,0 +1,132 @@
+"""Which tags of a TIFF page stay true of its restored copy.
+
+Tags are copied as they are, so ImageJ's, OME's and GeoTIFF's need not be understood.
+"""
+
+import re
+import struct
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tifffile
+from PIL import Image
+from tifffile import DATATYPE
+
+from scalegmrf.imaging.files.metadata import EXIF_DIRECTORIES, Metadata, exif_tags, upright_xmp
+from scalegmrf.imaging.files.picture import TiffTag
+
+DESCRIPTION, ORIENTATION, LARGEST_VALUE, XMP, PHOTOSHOP, NO_DATA = 270, 274, 281, 700, 34377, 42113
+_COLOR_MAP, _ICC_PROFILE, _GDAL_METADATA = 320, 34675, 42112
+# The writer sets these anew: the layout of the pixels, their compression, and the resolution.
+_OF_THE_STORAGE = {254, 255, *range(256, 260), 262, 266, 273, 277, 278, 279, 282, 283, 284}
+_OF_THE_STORAGE |= {288, 289, 292, 293, 296, 317, *range(322, 326), 330, 338, 339, 347}
+_OF_THE_STORAGE |= {*range(512, 522), *range(529, 533), 32997, 32998, 50674}
+# These no longer hold once a page has been converted to grey or RGB of 8 bits.
+_OF_THE_COLORS = {280, LARGEST_VALUE, 301, _COLOR_MAP, 332, 333, 334, 336, 340, 341, NO_DATA}
+# These hold positions in the file: MetaMorph's, Olympus's, Zeiss's, Hamamatsu's and others.
+_POINTERS = {400, *range(33628, 33632), 33560, 34361, 34412, 40965, 65426, 65432}
+# Photoshop's layers are a second, unrestored copy of the image.
+_LAYERS = 37724
+# TIFF shares these with EXIF: document, description, make, model, software, date, artist,
+# computer, copyright, and Windows' title, comment, author, keywords and subject.
+SHARED_WITH_EXIF = {269, DESCRIPTION, 271, 272, 305, 306, 315, 316, 33432}
+SHARED_WITH_EXIF |= {*range(40091, 40096), *EXIF_DIRECTORIES}
+_RATIONALS = {5: "u4", 10: "i4"}
+_DIRECTORY_TYPES = (13, 18)
+_GDAL_STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
+
+
+def copy_tags(page: tifffile.TiffPage, *, converted: bool, turned: bool) -> tuple[TiffTag, ...]:
+    """The tags to write again, after any conversion of colours and any turn of the pixels."""
+    outdated = _OF_THE_STORAGE | set(EXIF_DIRECTORIES)
+    if converted:
+        outdated |= _OF_THE_COLORS | ({_ICC_PROFILE} if page.samplesperpixel > 3 else set())
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+        outdated.add(_COLOR_MAP)  # The writer takes it as an option.
+    if turned:
+        outdated.add(ORIENTATION)
+    if page.is_shaped and (converted or turned):
+        outdated.add(DESCRIPTION)  # It gives the former shape.
+    copies: list[TiffTag] = []
+    for tag in page.tags:
+        if tag.code in outdated or _cannot_be_copied(tag):
+            continue
+        value: Any = _content(tag)
+        if tag.dtype in _RATIONALS:
+            value = np.frombuffer(value, page.parent.byteorder + _RATIONALS[tag.dtype]).tolist()
+        elif tag.code == XMP and turned:
+            value = upright_xmp(value)
+        elif tag.code == _GDAL_METADATA:
+            value = _GDAL_STATISTICS.sub(b"", value)
+        copies.append((tag.code, tag.dtype, tag.count, value, True))
+    return tuple(copies)
+
+
+def lost_tags(page: tifffile.TiffPage) -> list[str]:
+    """The names of the tags that not even a TIFF can keep."""
+    names = [f"TIFF tag {tag.name}" for tag in page.tags if _cannot_be_copied(tag)]
+    return names + (["unreadable EXIF tags"] if read_directories(page) is None else [])
+
+
+def read_directories(page: tifffile.TiffPage) -> dict[int, Any] | None:
+    """The page's EXIF and GPS tags, or None if they cannot be read."""
+    if not any(code in page.tags for code in EXIF_DIRECTORIES):
+        return {}
+    exif = Image.Exif()
+    exif.endian, exif.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+    with open(page.parent.filehandle.path, "rb") as file:
+        try:
+            exif.load_from_fp(file, page.offset)
+        except struct.error:  # Pillow cannot read a big-endian BigTIFF.
+            return None
+        for code in set(exif).difference(EXIF_DIRECTORIES):
+            del exif[code]
+        return exif_tags(exif)
+
+
+def shared_metadata(page: tifffile.TiffPage, copies: tuple[TiffTag, ...]) -> Metadata:
+    """What other formats can take from a page whose tags are ``copies``."""
+    values = {code: value for code, _, _, value, _ in copies}
+    is_structured = page.is_shaped or page.is_imagej or page.is_ome
+    shared = SHARED_WITH_EXIF - ({DESCRIPTION} if is_structured else set())
+    exif = read_directories(page) or {}
+    for code, kind, _, value, _ in copies:
+        if code in shared and kind in (DATATYPE.ASCII, DATATYPE.BYTE):
+            is_text = kind == DATATYPE.ASCII
+            exif[int(code)] = value.rstrip(b"\0").decode("latin-1") if is_text else value
+    covered = {*exif, DESCRIPTION, ORIENTATION, XMP, PHOTOSHOP, _ICC_PROFILE}
+    others = [f"TIFF tag {page.tags[code].name}" for code in values if code not in covered]
+    kinds = {"ImageJ": page.is_imagej, "OME": page.is_ome, "GeoTIFF": page.is_geotiff}
+    metadata = Metadata(
+        icc_profile=values.get(_ICC_PROFILE),
+        exif=exif,
+        xmp=upright_xmp(values[XMP]) if XMP in values else None,
+        photoshop=values.get(PHOTOSHOP),
+        tiff_only=(*(f"{kind} metadata" for kind, is_it in kinds.items() if is_it), *others),
+    )
+    resolution = read_resolution(page)
+    if resolution is None or page.resolutionunit == tifffile.RESUNIT.NONE:
+        return metadata
+    across, down = page.get_resolution(tifffile.RESUNIT.INCH)
+    is_sideways = page.tags.valueof(ORIENTATION) in (5, 6, 7, 8)
+    return replace(metadata, dpi=(down, across) if is_sideways else (across, down))
+
+
+def read_resolution(page: tifffile.TiffPage) -> tuple[Any, ...] | None:
+    """Pixels to a unit, across and down, as exact fractions."""
+    fractions = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
+    is_valid = all(isinstance(pair, tuple) and len(pair) == 2 and all(pair) for pair in fractions)
+    return fractions if is_valid else None
+
+
+def _cannot_be_copied(tag: tifffile.TiffTag) -> bool:
+    if tag.code in _OF_THE_STORAGE or tag.code in EXIF_DIRECTORIES:
+        return False
+    return tag.code in _POINTERS or tag.code == _LAYERS or tag.dtype in _DIRECTORY_TYPES
+
+
+def _content(tag: tifffile.TiffTag) -> bytes:
+    file = tag.parent.filehandle
+    file.seek(tag.valueoffset)
+    return file.read(tag.valuebytecount)
