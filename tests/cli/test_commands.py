@@ -150,7 +150,7 @@ def test_a_cluster_gives_the_same_patches_and_images(run, tmp_path):
         ("denoise photos/noisy.png out.png --quality good", 2, "good"),
         ("denoise photos/noisy.png out.png --sigma inf", 1, "sigma"),
         ("denoise photos/noisy.png photos/noisy.png", 1, "--overwrite"),
-        ("denoise photos/noisy.png typo/out.png", 1, "no folder"),
+        ("denoise photos/noisy.png typo/out.png", 1, "does not exist"),
         ("denoise photos/noisy.png out.pgn", 1, ".png"),
         ("denoise photos/noisy.png out.png --prior photos/noisy.png", 1, "not a scalegmrf file"),
         ("denoise photos out --prior typo.npz", 1, "typo.npz"),

@@ -1,8 +1,6 @@
 """Write image files atomically, with all that their format has a place for."""
 
-import os
 import struct
-import uuid
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +12,7 @@ from scalegmrf.imaging.files.picture import Picture, only_image
 from scalegmrf.imaging.files.png_chunks import chunks_lost_elsewhere, encode_png
 from scalegmrf.imaging.files.tiff_tags import SHARED_WITH_EXIF
 from scalegmrf.imaging.files.tiff_writing import write_tiff
+from scalegmrf.storage.atomic import atomic_write, check_writable
 
 _FORMATS = {
     **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif"), "JPEG"),
@@ -44,14 +43,7 @@ _EXIF_OF_THE_ENCODING = {256, 257, 258, 259, 262, 277, 282, 283, 284, 296, 530, 
 
 def check_destination(path: Path, pictures: list[Picture], *, overwrite: bool) -> None:
     """Raise if the pixels could not be written to ``path`` whole, before the work starts."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; name the image file to write")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; choose another name, or pass --overwrite")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {path.parent} to write {path.name} in")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"the folder {path.parent} is not writable")
+    check_writable(path, overwrite=overwrite)
     name = _FORMATS.get(path.suffix.lower())
     if name is None:
         raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(SUFFIXES)}")
@@ -77,21 +69,14 @@ def write_pictures(path: Path, pictures: list[Picture], *, overwrite: bool = Fal
     """
     check_destination(path, pictures, overwrite=overwrite)
     name = _FORMATS[path.suffix.lower()]
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            if name == "TIFF":
-                write_tiff(file, path.name, pictures)
-            elif name == "PNG":
-                picture = only_image(pictures)
-                file.write(encode_png(picture.pixels, picture.metadata))
-            else:
-                _write_with_pillow(file, only_image(pictures), name)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic_write(path, overwrite=overwrite) as file:
+        if name == "TIFF":
+            write_tiff(file, path.name, pictures)
+        elif name == "PNG":
+            picture = only_image(pictures)
+            file.write(encode_png(picture.pixels, picture.metadata))
+        else:
+            _write_with_pillow(file, only_image(pictures), name)
     return _losses(pictures[0], name)
 
 
