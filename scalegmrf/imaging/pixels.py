@@ -1,12 +1,12 @@
-"""The one rule for pixel values, and the checks on images given as arrays.
+"""The rule for pixel values, and the checks on images given as arrays.
 
 Integer images span their dtype's range and float images span 0 to 1, unless ``data_range`` says
 otherwise. Inside the package, values are float32 on a scale where that range is 255 wide.
+Restoring with a bundled prior stretches values that plainly do not follow the rule.
 """
 
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,7 +18,10 @@ MAX_PATCH_SIZE = 64
 WORKING_RANGE = 255.0
 _GREY_WEIGHTS = np.array([0.2989, 0.5870, 0.1140])
 # The kernels square and sum values in float32.
-_LARGEST_WORKING_VALUE = 1e12
+LARGEST_WORKING_VALUE = 1e12
+# The bundled priors lose little on images that fill from an eighth of the range to three times it,
+# and several dB beyond. Unclipped noise of σ = 100/255 reaches about 2 ranges beyond either end.
+_LEAST_FILL, _MOST_FILL, _MOST_REACH = 1 / 8, 3, 5
 
 
 def check_size(height: int, width: int) -> None:
@@ -47,8 +50,8 @@ def check_patch_shape(shape: Sequence[int]) -> tuple[int, int, int]:
     return int(full[0]), int(full[1]), int(full[2])
 
 
-def as_image(image: ArrayLike) -> np.ndarray:
-    """Check an image's dtype and shape, without copying it."""
+def as_pixels(image: ArrayLike) -> np.ndarray:
+    """Check that an image of any shape holds real numbers, without copying it."""
     if isinstance(image, str | bytes) or hasattr(image, "__fspath__"):
         raise TypeError("image must be an array of pixels; for files, use the scalegmrf command")
     if getattr(image, "mode", None) in ("P", "PA", "CMYK", "YCbCr", "HSV", "LAB"):
@@ -56,6 +59,12 @@ def as_image(image: ArrayLike) -> np.ndarray:
     pixels = np.asarray(image)
     if pixels.dtype.kind not in "uif":
         raise TypeError(f"an image holds integers or floats, not {pixels.dtype}")
+    return pixels
+
+
+def as_image(image: ArrayLike) -> np.ndarray:
+    """Check an image's dtype and shape, without copying it."""
+    pixels = as_pixels(image)
     if pixels.ndim not in (2, 3) or pixels.size == 0 or np.atleast_3d(pixels).shape[2] > 4:
         raise ValueError(
             "an image has shape (height, width), or (height, width, channels) with 1 to 4 "
@@ -118,50 +127,73 @@ class Scale:
             values = np.rint(values).clip(limits.min, top)
         return values.astype(self.dtype)
 
-    def complaint(self, low: float, high: float) -> str | None:
+    def suits(self, low: float, high: float) -> bool:
+        """Whether values from ``low`` to ``high`` are like a photograph's on this scale."""
+        return not (
+            self._is_underfilled(low, high)
+            or high - low > _MOST_FILL * self.span
+            or self._reach(low, high) > _MOST_REACH
+        )
+
+    def range_advice(self, low: float, high: float) -> str | None:
+        """Which ``data_range`` to give, if values from ``low`` to ``high`` fill little of this."""
+        if high <= 0 or not self._is_underfilled(min(low, 0), high):
+            return None
+        white = f"{high:.3g}" if self.dtype.kind == "f" else 2 ** int(high).bit_length() - 1
+        return (
+            f"the {self.dtype} values run from {low:g} to {high:g}, which is little of their "
+            f"range, {self.black:g} to {self.black + self.span:g}; give data_range={white}"
+        )
+
+    def _is_underfilled(self, low: float, high: float) -> bool:
+        # An 8-bit image that is this faint is a dark photograph, not data in other units.
+        return self.dtype.itemsize > 1 and high - low < _LEAST_FILL * self.span
+
+    def _reach(self, low: float, high: float) -> float:
+        return max(high - self.black, self.black - low) / self.span
+
+    def complaint(self, low: float, high: float, *, narrow: bool = True) -> str | None:
         """How values from ``low`` to ``high`` plainly break the rule, if they do.
 
+        Without ``narrow``, integers that fill little of their range pass.
         Raises ValueError instead if float32 on the working scale would lose them.
         """
         message = (
             f"the {self.dtype} values run from {low:g} to {high:g}, but are taken to span "
             f"{self.black:g} to {self.black + self.span:g}; give their full range as data_range"
         )
-        reach = max(high - self.black, self.black - low) / self.unit
-        is_integer = self.dtype.kind != "f"
-        if reach > _LARGEST_WORKING_VALUE or (is_integer and high - low + 1 < self.span / 2**16):
+        reach, is_integer = self._reach(low, high), self.dtype.kind != "f"
+        if reach * WORKING_RANGE > LARGEST_WORKING_VALUE or (
+            is_integer and high - low + 1 < self.span / 2**16
+        ):
             raise ValueError(message)
-        # Unclipped noise of σ = 100/255 reaches about 2 ranges beyond either end.
-        too_wide = reach > 5 * WORKING_RANGE
-        return message if too_wide or (is_integer and 1 < high - low < self.span / 250) else None
+        is_narrow = narrow and is_integer and 1 < high - low < self.span / 250
+        return message if reach > _MOST_REACH or is_narrow else None
 
 
 def value_limits(colors: np.ndarray, known: np.ndarray | None = None) -> tuple[float, float]:
-    """The lowest and highest of the ``known`` pixels. Raises on NaN and infinity."""
-    where = True if known is None else known[..., None]
-    first = colors[0, 0, 0] if known is None else colors[_first(known)][0]
+    """The lowest and highest of the ``known`` values. Raises on NaN and infinity."""
+    where = True if known is None else known
+    first = colors[0, 0, 0] if known is None else colors.flat[known.argmax()]
     low = float(colors.min(where=where, initial=first))
     high = float(colors.max(where=where, initial=first))
     if not math.isfinite(high - low):
         row, column = _first((~np.isfinite(colors) & where).any(axis=2))
         raise ValueError(
             f"the image holds NaN or infinity, first at row {row}, column {column}; "
-            "inpaint fills such pixels if its mask marks them"
+            "inpaint fills such pixels, and denoise passes over them in np.ma.masked_invalid(image)"
         )
     return low, high
 
 
-def check_sigma(sigma: float, scale: Scale) -> float:
-    """``sigma`` on the working scale, with a warning if it is plainly in other units."""
-    if isinstance(sigma, bool) or not isinstance(sigma, numbers.Real) or not 0 <= sigma < math.inf:
-        raise ValueError(f"sigma must be a number that is zero or more, not {sigma!r}")
-    if sigma > scale.span or (scale.dtype.kind != "f" and 0 < sigma < 0.5):
-        warnings.warn(
-            f"sigma={sigma:g} is implausible for {scale.dtype} values that span {scale.span:g}: "
-            "sigma is in the units of the image's values, and data_range sets their span",
-            stacklevel=3,
-        )
-    return min(float(sigma) / scale.unit, _LARGEST_WORKING_VALUE)
+def check_amount(name: str, value: object) -> None:
+    """Refuse anything but a finite number that is zero or more."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 <= float(value) < math.inf
+    ):
+        raise ValueError(f"{name} must be a number that is zero or more, not {value!r}")
 
 
 def _first(flags: np.ndarray) -> tuple[int, int]:

@@ -46,8 +46,8 @@ class _Recipe:
     """A group's mean leaves the earlier estimate's only beyond this multiple of its noise."""
 
 
-# By the number of channels. Tuned for σ from 15 to 50.
-_RECIPES = {1: _Recipe((6, 9), 26, 3, 0.25, 1.0, 0.5), 3: _Recipe((5, 5), 28, 4, 0.62, 0.9, 0.7)}
+# For one channel, and for several. Tuned for σ from 15 to 50.
+_GREY, _COLOR = _Recipe((6, 9), 26, 3, 0.25, 1.0, 0.5), _Recipe((5, 5), 28, 4, 0.62, 0.9, 0.7)
 
 
 def refine(
@@ -60,7 +60,7 @@ def refine(
 ) -> np.ndarray:
     """Improve ``pilot``, an estimate of ``noisy`` (height, width, channels) without its noise."""
     height, width, channels = noisy.shape
-    recipe = _RECIPES[channels]
+    recipe = _GREY if channels == 1 else _COLOR
     size = round(float(np.interp(sigma, (15, 50), recipe.patch_sizes)))
     positions = [max(side - size + 1, 0) for side in (height, width)]
     if np.minimum(positions, search.radius + 1).prod() < recipe.n_members:

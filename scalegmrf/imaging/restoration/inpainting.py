@@ -36,6 +36,19 @@ def inpaint_tile(
     return estimate
 
 
+def smooth_fill(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """A copy of ``image``, interpolated wherever ``missing``, of the same shape, is true."""
+    planes = [
+        _fill(np.where(holes, 0, plane), (~holes).astype(np.float32), None)
+        if not holes.all()
+        else np.zeros_like(plane)
+        for plane, holes in zip(
+            *(np.split(a, a.shape[2], 2) for a in (image, missing)), strict=True
+        )
+    ]
+    return np.dstack(planes)
+
+
 def cell_sums(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """For each cell of 16 × 16 pixels: the sum of each channel's known values, then their count."""
     holes = missing[..., None]

@@ -1,37 +1,58 @@
 """Denoise, inpaint and deblur images given as arrays."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.runner import Runner
-from scalegmrf.imaging.pixels import (
-    WORKING_RANGE,
-    Scale,
-    as_image,
-    check_count,
-    check_sigma,
-    color_channels,
-    value_limits,
+from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, as_pixels, check_count
+from scalegmrf.imaging.prior import PatchPrior
+from scalegmrf.imaging.restoration import deblurring, inpainting, regions
+from scalegmrf.imaging.restoration.calibration import (
+    Calibration,
+    calibrate,
+    noise_blocks,
 )
-from scalegmrf.imaging.prior import PatchPrior, default_prior, spectra_of
-from scalegmrf.imaging.restoration import deblurring, denoising, inpainting
-from scalegmrf.imaging.restoration.noise import estimate_noise
-from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
+from scalegmrf.imaging.restoration.channel_groups import Group
+from scalegmrf.imaging.restoration.noise_model import NoiseModel
+from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
+from scalegmrf.imaging.restoration.plausibility import (
+    check_alpha,
+    check_rounding,
+    share_their_noise,
+)
 from scalegmrf.imaging.restoration.tiles import ALIGNMENT, Tile, tiles
+from scalegmrf.imaging.restoration.white_noise import white_level
 from scalegmrf.progress import progress
 
-_Plan = TypeVar("_Plan")
 
-# Noise that was clipped at black or white went on average this many σ further. The true mean
-# is 0.8 where half the pixels are clipped and 0.5 where a sixth are.
-_MEAN_OVERSHOOT = 0.7
+def estimate_noise(
+    image: ArrayLike, *, channel_axis: ChannelAxis = "auto", data_range: float | None = None
+) -> NoiseModel:
+    """Find how an image's noise depends on brightness, and how it is correlated.
+
+    ``denoise`` does this by itself. Call it to see the estimate, or to use that of one image, or
+    of a whole stack, for others from the same camera at the same settings.
+
+    Parameters
+    ----------
+    image, channel_axis, data_range : as for ``denoise``. All planes give one estimate together.
+
+    Examples
+    --------
+    >>> import skimage.data
+    >>> counts = np.random.default_rng(0).poisson(skimage.data.camera())
+    >>> noise = estimate_noise(counts)
+    >>> noise.sigma_at(25).round(), noise.sigma_at(200).round()
+    (array([5.]), array([14.]))
+    """
+    job = _Job.of(image, channel_axis, None, None)
+    return job.calibrate(job.planes, data_range=data_range).noise
 
 
 def denoise(
@@ -39,26 +60,37 @@ def denoise(
     prior: PatchPrior | None = None,
     sigma: float | None = None,
     *,
+    noise: NoiseModel | None = None,
+    strength: float = 1.0,
+    channel_axis: ChannelAxis = "auto",
     quality: Literal["fast", "balanced", "best", "paper"] = "balanced",
     data_range: float | None = None,
     n_threads: int | None = None,
     verbose: bool = False,
 ) -> np.ndarray:
-    """Remove white Gaussian noise by maximising the expected patch log-likelihood (EPLL).
+    """Remove noise by maximising the expected patch log-likelihood (EPLL).
 
-    The objective is ‖x − y‖² / 2σ² − Σᵢ log p(Pᵢx), where y is the noisy image, Pᵢ cuts out the
-    i-th patch, and p is the prior. The result is then refined with Gaussians estimated from
-    similar patches of the image itself, and corrected from a half-size copy.
+    For white noise the objective is ‖x − y‖² / 2σ² − Σᵢ log p(Pᵢx), where y is the noisy image, Pᵢ
+    cuts out the i-th patch, and p is the prior. The result is then refined with Gaussians
+    estimated from similar patches of the image itself, and corrected from smaller copies. Noise
+    that depends on brightness, or is correlated, is first made white.
 
     Parameters
     ----------
-    image : (height, width), or (height, width, channels) for grey or RGB with or without alpha.
-        Integer images span their dtype's range, and float images span 0 to 1.
+    image : an array of integers or floats, in any units. The masked values of a masked array are
+        neither read nor changed.
     prior : by default, the bundled one for grey or RGB
-    sigma : the noise's standard deviation, in the units of the image's values; estimated if omitted
+    sigma : the standard deviation of white noise, in the units of the image's values
+    noise : a model from ``estimate_noise``. Without this or ``sigma``, the noise is estimated.
+    strength : multiplies the noise's deviation. Above 1 smooths more, and below 1 keeps more grain.
+    channel_axis : the axis that holds channels of data, or None if none does. Of the other axes,
+        the last two are height and width, and the rest count planes, which are denoised one by
+        one. By default the image is (height, width), or (height, width, channels) for grey or
+        RGB with or without alpha.
     quality : "fast", "balanced" or "best"; or "paper", Zoran and Weiss's five passes with
         every patch and component, no shortcuts and no refinement
-    data_range : the value of white, such as 255 for floats on 0–255 or 4095 for 12-bit data
+    data_range : the value of white. By default it is the dtype's largest, or 1 for floats; but
+        with a bundled prior, values that are plainly in other units are scaled to suit it.
     n_threads : by default, all cores
     verbose : show progress
 
@@ -72,22 +104,22 @@ def denoise(
     >>> import skimage.data
     >>> clean = skimage.data.camera()[100:164, 200:264] / 255
     >>> noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
-    >>> bool(np.std(denoise(noisy, sigma=0.1) - clean) < 0.05)
+    >>> bool(np.std(denoise(noisy) - clean) < 0.05)
     True
     """
-    plan = _choose(denoising.PLANS, quality)
-    job = _Job.of(image, prior, data_range, n_threads)
-    level = job.estimate_noise() if sigma is None else check_sigma(sigma, job.scale)
-    if level == 0:
-        return job.pixels.copy()
-
-    def restore(noisy: np.ndarray, tile: Tile, step: PatchStep) -> np.ndarray:
-        if job.is_in_range and quality != "paper":
-            noisy[noisy == 0] -= _MEAN_OVERSHOOT * level
-            noisy[noisy == WORKING_RANGE] += _MEAN_OVERSHOOT * level
-        return denoising.denoise_tile(noisy, level, step, plan, tile.origin)
-
-    return job.run("Denoising", tiles(job.pixels.shape), plan.effort, restore, verbose)
+    regions.check_settings(quality, strength, n_threads)
+    job = _Job.of(image, channel_axis, prior, n_threads)
+    calibrated = partial(job.calibrate, sigma=sigma, noise=noise, data_range=data_range)
+    calibrations = [calibrated(job.planes)] * len(job.planes)
+    if sigma is None and noise is None and not share_their_noise(job.planes, calibrations[0]):
+        calibrations = [calibrated([plane]) for plane in job.planes]
+    check_rounding(job.planes, calibrations[0].noise)
+    tasks = [
+        partial(regions.denoise_into, result, plane, tile, calibration, prior, quality, strength)
+        for result, plane, calibration in zip(job.results, job.planes, calibrations, strict=True)
+        for tile in regions.denoising_tiles(plane.shape, calibration)
+    ]
+    return _masked_like(image, job.run("Denoising", tasks, verbose))
 
 
 def inpaint(
@@ -95,6 +127,7 @@ def inpaint(
     mask: ArrayLike,
     prior: PatchPrior | None = None,
     *,
+    channel_axis: ChannelAxis = "auto",
     quality: Literal["fast", "balanced", "best"] = "balanced",
     data_range: float | None = None,
     n_threads: int | None = None,
@@ -106,9 +139,10 @@ def inpaint(
 
     Parameters
     ----------
-    image, prior, quality, data_range, n_threads, verbose : as for ``denoise``
-    mask : (height, width), true or nonzero where a pixel is missing. The image's values there
-        are never read, and may be NaN.
+    image, prior, channel_axis, quality, data_range, n_threads, verbose : as for ``denoise``. The
+        masked pixels of a masked array are filled too.
+    mask : (height, width), or the image's shape with or without its channels; true or nonzero
+        where a pixel is missing. The image's values there are never read, and may be NaN.
 
     Examples
     --------
@@ -118,21 +152,33 @@ def inpaint(
     >>> bool(np.std(inpaint(np.where(mask, np.nan, clean), mask) - clean) < 0.05)
     True
     """
-    plan = _choose(inpainting.PLANS, quality)
-    missing = _as_mask(mask, as_image(image).shape)
-    job = _Job.of(image, prior, data_range, n_threads, missing)
-    parts = tiles(missing.shape)
-    cells = np.zeros((*(-(-side // ALIGNMENT) for side in missing.shape), job.n_channels + 1), "f4")
-    for tile in parts:
-        cells[_cells(tile.inner)] = inpainting.cell_sums(job.read(tile.inner), missing[tile.inner])
-    backdrop = inpainting.coarse_fill(cells)
+    plan = regions.choose_plan(inpainting.PLANS, quality)
+    job = _Job.of(image, channel_axis, prior, n_threads, mask)
+    calibration = job.calibrate(job.planes, sigma=0, data_range=data_range)
 
-    def restore(damaged: np.ndarray, tile: Tile, step: PatchStep) -> np.ndarray:
-        holes, behind = missing[tile.outer], backdrop[_cells(tile.outer)]
-        return inpainting.inpaint_tile(damaged, holes, behind, step, plan, tile.origin)
+    def fill(
+        result: np.ndarray,
+        plane: np.ndarray,
+        backdrop: np.ndarray,
+        group: Group,
+        tile: Tile,
+        pool: Executor,
+    ) -> None:
+        step = regions.patch_step(prior, len(group.channels), plan.effort, pool)
+        holes, behind = np.ma.getmaskarray(plane)[tile.outer][..., 0], backdrop[_cells(tile.outer)]
 
-    parts = [tile for tile in parts if missing[tile.inner].any()]
-    return job.run("Inpainting", parts, plan.effort, restore, verbose)
+        def restore(damaged: np.ndarray, *_: object) -> np.ndarray:
+            return inpainting.inpaint_tile(damaged, holes, behind, step, plan, tile.origin)
+
+        regions.restore_into(result, plane, tile, group, calibration, restore, holes_only=True)
+
+    tasks = []
+    for result, plane in zip(job.results, job.planes, strict=True):
+        parts = [tile for tile in tiles(plane.shape) if np.ma.is_masked(plane[tile.inner])]
+        for group in _separate(calibration) if parts else []:
+            backdrop = _backdrop(plane, group, calibration)
+            tasks += [partial(fill, result, plane, backdrop, group, tile) for tile in parts]
+    return job.run("Inpainting", tasks, verbose)
 
 
 def deblur(
@@ -141,16 +187,18 @@ def deblur(
     prior: PatchPrior | None = None,
     sigma: float | None = None,
     *,
+    channel_axis: ChannelAxis = "auto",
     quality: Literal["fast", "balanced", "best"] = "balanced",
     data_range: float | None = None,
     n_threads: int | None = None,
     verbose: bool = False,
 ) -> np.ndarray:
-    """Undo a known blur in a noisy image. Nothing is assumed of the scene beyond the border.
+    """Undo a known blur in an image with white noise. Nothing is assumed beyond the border.
 
     Parameters
     ----------
-    image, prior, sigma, quality, data_range, n_threads, verbose : as for ``denoise``
+    image, prior, channel_axis, quality, data_range, n_threads, verbose : as for ``denoise``
+    sigma : the noise's standard deviation, in the units of the image's values; estimated if omitted
     kernel : (height, width), the blur's point spread function. It is scaled to sum to 1, and
         applied as by ``scipy.ndimage.convolve``: its centre is at (height // 2, width // 2).
 
@@ -163,126 +211,174 @@ def deblur(
     >>> bool(np.std(sharp - clean) < np.std(blurred - clean) / 2)
     True
     """
-    plan = _choose(deblurring.PLANS, quality)
-    job = _Job.of(image, prior, data_range, n_threads)
-    blur = _as_kernel(kernel, job.pixels.shape)
-    level = job.estimate_noise() if sigma is None else check_sigma(sigma, job.scale)
+    plan = regions.choose_plan(deblurring.PLANS, quality)
+    job = _Job.of(image, channel_axis, prior, n_threads)
+    blur = _as_kernel(kernel, job.planes[0].shape)
+    calibration = job.calibrate(
+        job.planes, sigma=0 if sigma is None else sigma, data_range=data_range
+    )
 
-    def restore(blurred: np.ndarray, tile: Tile, step: PatchStep) -> np.ndarray:
-        return deblurring.deblur_tile(blurred, blur, level, step, plan, tile.origin)
+    def sharpen(
+        result: np.ndarray,
+        plane: np.ndarray,
+        level: float,
+        group: Group,
+        tile: Tile,
+        pool: Executor,
+    ) -> None:
+        step = regions.patch_step(prior, len(group.channels), plan.effort, pool)
 
-    parts = tiles(job.pixels.shape, reach=2 * max(blur.shape))
-    return job.run("Deblurring", parts, plan.effort, restore, verbose)
+        def restore(blurred: np.ndarray, *_: object) -> np.ndarray:
+            return deblurring.deblur_tile(blurred, blur, level, step, plan, tile.origin)
+
+        regions.restore_into(result, plane, tile, group, calibration, restore)
+
+    tasks = []
+    for result, plane in zip(job.results, job.planes, strict=True):
+        for group in _separate(calibration):
+            scale = calibration.units[group.channels[0]].scale
+            if sigma is None:
+                level = white_level(noise_blocks([plane], group.channels, scale))
+            else:
+                level = min(float(sigma) / scale.unit, LARGEST_WORKING_VALUE)
+            parts = tiles(plane.shape, reach=2 * max(blur.shape))
+            tasks += [partial(sharpen, result, plane, level, group, tile) for tile in parts]
+    return _masked_like(image, job.run("Deblurring", tasks, verbose))
 
 
 @dataclass(frozen=True)
 class _Job:
-    """A checked image and prior, and the loop over tiles that all restorations share."""
+    """A checked image as planes, and the array that its restoration is written to."""
 
-    pixels: np.ndarray
-    missing: np.ndarray | None
-    scale: Scale
-    is_in_range: bool
+    layout: Layout
+    planes: list[np.ndarray]
+    """(height, width, channels) each, masked where values are missing."""
+    result: np.ndarray
+    is_grey_as_rgb: bool
+    """Then ``planes`` hold only the first of three equal channels."""
     prior: PatchPrior | None
-    n_channels: int
-    """1 also for a grey image that was saved as RGB, unless the prior is for RGB."""
     n_threads: int
 
     @classmethod
     def of(
         cls,
         image: ArrayLike,
+        channel_axis: ChannelAxis,
         prior: PatchPrior | None,
-        data_range: float | None,
         n_threads: int | None,
-        missing: np.ndarray | None = None,
+        mask: ArrayLike | None = None,
     ) -> "_Job":
-        pixels = as_image(image)
-        colors = color_channels(pixels)
+        if hasattr(image, "shape") and not hasattr(image, "mode"):
+            Layout.of(image.shape, channel_axis)  # before a lazy array is read
+        pixels = as_pixels(image)
+        layout = Layout.of(pixels.shape, channel_axis)
         if not (prior is None or isinstance(prior, PatchPrior)):
             raise TypeError(
                 f"prior must be a PatchPrior, from fit_patch_prior or load, not {prior!r:.60}"
             )
         if n_threads is not None:
             check_count("n_threads", n_threads)
-        scale = Scale.of(pixels.dtype, data_range)
-        low, high = value_limits(colors, None if missing is None else ~missing)
-        if complaint := scale.complaint(low, high):
-            warnings.warn(complaint, stacklevel=3)
-
-        is_grey = _is_grey(colors, missing)
-        n_channels = (1 if is_grey else 3) if prior is None else prior.patch_shape[2]
-        if prior and n_channels != colors.shape[2] and not (is_grey and n_channels == 1):
-            raise ValueError(
-                f"the image has shape {pixels.shape}, but the prior's patches have shape "
-                f"{prior.patch_shape}; leave out the prior to use the bundled one that fits"
-            )
-        is_in_range = scale.black <= low and high <= scale.black + scale.span
-        n_threads = n_threads or Runner().n_threads()
-        return cls(pixels, missing, scale, is_in_range, prior, n_channels, n_threads)
-
-    def estimate_noise(self) -> float:
-        return estimate_noise(self.pixels_to_restore, self.scale)
+        if layout.is_photograph:
+            check_alpha(pixels)
+        planes = layout.planes(pixels)
+        masks = layout.planes(np.ma.getmaskarray(image)) if np.ma.is_masked(image) else None
+        if mask is not None:
+            masks = _holes(mask, pixels.shape, layout, masks)
+        if masks is not None:
+            planes = [np.ma.array(p, mask=m) for p, m in zip(planes, masks, strict=True)]
+        is_grey_as_rgb = (
+            layout.is_photograph
+            and layout.n_channels == 3
+            and (prior is None or prior.patch_shape[2] == 1)
+            and bool(np.ma.allequal(planes[0][..., 1:], planes[0][..., :1]))
+        )
+        planes = [planes[0][..., :1]] if is_grey_as_rgb else planes
+        return cls(
+            layout, planes, pixels.copy(), is_grey_as_rgb, prior, n_threads or Runner().n_threads()
+        )
 
     @property
-    def pixels_to_restore(self) -> np.ndarray:
-        return color_channels(self.pixels)[..., : self.n_channels]
+    def results(self) -> list[np.ndarray]:
+        return self.layout.planes(self.result)
 
-    def read(self, region: tuple[slice, slice]) -> np.ndarray:
-        values = self.pixels_to_restore[region]
-        if self.missing is not None:
-            values = np.where(self.missing[region][..., None], 0, values)
-        return self.scale.to_working(values)
+    def calibrate(
+        self,
+        planes: Sequence[np.ndarray],
+        *,
+        sigma: float | None = None,
+        noise: NoiseModel | None = None,
+        data_range: float | None,
+    ) -> Calibration:
+        return calibrate(
+            planes,
+            prior=self.prior,
+            sigma=sigma,
+            noise=noise,
+            data_range=data_range,
+            is_photograph=self.layout.is_photograph,
+        )
 
     def run(
-        self,
-        title: str,
-        parts: list[Tile],
-        effort: Effort,
-        restore: Callable[[np.ndarray, Tile, PatchStep], np.ndarray],
-        verbose: bool,
+        self, title: str, tasks: Sequence[Callable[[Executor], None]], verbose: bool
     ) -> np.ndarray:
-        result = self.pixels.copy()
         with (
-            progress(title, len(parts), show=verbose) as meter,
-            one_blas_thread(),
-            ThreadPoolExecutor(self.n_threads) as pool,
+            progress(title, len(tasks), show=verbose) as meter,
+            regions.threads(self.n_threads) as pool,
         ):
-            prior = self.prior or default_prior(self.n_channels)
-            step = PatchStep(spectra_of(prior, pool), effort, pool)
-            for tile in parts:
-                values = restore(self.read(tile.outer), tile, step)[tile.kept]
-                if self.is_in_range:
-                    values = values.clip(0, WORKING_RANGE)
-                changed = True if self.missing is None else self.missing[tile.inner][..., None]
-                target = color_channels(result)[tile.inner]
-                np.copyto(target, self.scale.from_working(values), where=changed)
+            for task in tasks:
+                task(pool)
                 meter.advance()
-        return result
+        if self.is_grey_as_rgb:
+            (colors,) = self.results
+            colors[..., 1:] = colors[..., :1]
+        return self.result
 
 
-def _choose(plans: Mapping[str, _Plan], quality: str) -> _Plan:
-    if not isinstance(quality, str) or quality not in plans:
-        raise ValueError(f"quality must be one of {', '.join(map(repr, plans))}, not {quality!r}")
-    return plans[quality]
+def _masked_like(image: ArrayLike, result: np.ndarray) -> np.ndarray:
+    if isinstance(image, np.ma.MaskedArray):
+        return np.ma.array(result, mask=np.ma.getmask(image).copy(), fill_value=image.fill_value)
+    return result
 
 
-def _is_grey(colors: np.ndarray, missing: np.ndarray | None) -> bool:
-    differs = (colors[..., 1:] != colors[..., :1]).any(axis=2)
-    return not differs.any(where=True if missing is None else ~missing)
+def _separate(calibration: Calibration) -> list[Group]:
+    """The groups for inpainting and deblurring, which take channels together only as RGB."""
+    if calibration.groups[0].is_color:
+        return [calibration.groups[0]]
+    return [Group((channel,)) for channel in range(len(calibration.units))]
 
 
-def _as_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    flags = np.asarray(mask)
-    if flags.shape not in (shape[:2], shape) or flags.dtype.kind not in "buif":
+def _holes(
+    mask: ArrayLike, shape: tuple[int, ...], layout: Layout, masks: list[np.ndarray] | None
+) -> list[np.ndarray]:
+    """For each plane, the pixels that ``mask`` or its own one of ``masks`` marks in any channel."""
+    flags, axis = np.asarray(mask), layout.channel_axis
+    others = tuple(side for at, side in enumerate(shape) if at != axis)
+    if flags.shape not in (others[-2:], others, shape) or flags.dtype.kind not in "buif":
         raise ValueError(
-            f"mask must be boolean with shape {shape[:2]}, as the image is, "
+            f"mask must be boolean with shape {others[-2:]}, as the image is, "
             f"not {flags.dtype} with shape {flags.shape}"
         )
-    missing = np.atleast_3d(flags != 0).max(axis=2)
-    if missing.all():
+    missing = flags != 0
+    if axis is not None and flags.shape == shape:
+        missing = missing.any(axis=axis)
+    holes = list(np.broadcast_to(missing, others).reshape(-1, *others[-2:], 1))
+    if masks is not None:
+        holes = [h | m.any(axis=2, keepdims=True) for h, m in zip(holes, masks, strict=True)]
+    if any(plane.all() for plane in holes):
         raise ValueError("mask marks every pixel as missing; it must be true only at the holes")
-    return missing
+    return [np.broadcast_to(plane, (*others[-2:], layout.n_channels)) for plane in holes]
+
+
+def _backdrop(plane: np.ndarray, group: Group, calibration: Calibration) -> np.ndarray:
+    """A smooth value for every cell of a plane, from which its holes start."""
+    channels = list(group.channels)
+    units = [calibration.units[channel] for channel in channels]
+    cells = np.zeros((*(-(-side // ALIGNMENT) for side in plane.shape[:2]), len(units) + 1), "f4")
+    for tile in tiles(plane.shape):
+        part = plane[tile.inner][..., channels]
+        holes = np.ma.getmaskarray(part)[..., 0]
+        cells[_cells(tile.inner)] = inpainting.cell_sums(regions.to_working(part, units), holes)
+    return inpainting.coarse_fill(cells)
 
 
 def _as_kernel(kernel: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

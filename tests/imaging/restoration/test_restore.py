@@ -39,7 +39,7 @@ def test_the_half_size_image_removes_the_blotches_of_strong_noise(shape, monkeyp
         return ndimage.gaussian_filter(error, 2).var()
 
     corrected = power_of_blotches()
-    monkeypatch.setitem(PLANS, "balanced", replace(PLANS["balanced"], half_size=None))
+    monkeypatch.setitem(PLANS, "balanced", replace(PLANS["balanced"], coarse=None))
     # A half-size patch averages four times the pixels, so at best a quarter would be left.
     assert corrected < 0.75 * power_of_blotches()
 
@@ -74,7 +74,7 @@ def test_units_do_not_matter(dtype, gain, offset, data_range):
 
 @pytest.mark.parametrize("n_colors", [1, 3])
 def test_alpha_is_kept_and_does_not_affect_the_colors(n_colors):
-    colors, alpha = NOISY[..., :n_colors], grey(32)
+    colors, alpha = NOISY[..., :n_colors], np.sort(grey(32))
     result = sg.denoise(np.dstack([colors, alpha]), sigma=20)
     assert np.array_equal(result, np.dstack([sg.denoise(colors, sigma=20), alpha]))
 
@@ -111,7 +111,7 @@ def test_clipped_noise_does_not_lift_the_blacks():
 
 
 def test_floats_beyond_the_range_are_not_clipped():
-    assert sg.denoise(NOISY / 255 + 1, sigma=0.08).min() > 1
+    assert sg.denoise(with_noise(color(32) / 255 + 1.1, 0.08), sigma=0.08).min() > 1
 
 
 def test_the_number_of_threads_does_not_change_the_result():
@@ -193,8 +193,7 @@ def test_deblurring_a_crop_beats_wiener_on_the_easier_wrapped_blur(kernel):
     [
         (NOISY / 255, 20, "sigma=20 is implausible"),
         (NOISY, 0.08, "sigma=0.08 is implausible"),
-        (NOISY / 1, None, "taken to span 0 to 1"),
-        (NOISY.astype("u2"), 20, "give their full range as data_range"),
+        (NOISY / 1, 0.08, "sigma=0.08 is implausible"),
     ],
 )
 def test_values_that_plainly_break_the_rule_get_a_warning(image, sigma, cause):
@@ -219,8 +218,7 @@ WITH_NAN[5, 7, 1] = np.nan
     [
         (lambda: sg.denoise(WITH_NAN), ValueError, "row 5, column 7"),
         (lambda: sg.inpaint(WITH_NAN, np.eye(32)), ValueError, "row 5, column 7"),
-        (lambda: sg.denoise(NOISY * 1e30), ValueError, "data_range"),
-        (lambda: sg.denoise(NOISY.astype(int)), ValueError, "data_range"),
+        (lambda: sg.denoise(NOISY * 1e30, data_range=1), ValueError, "data_range"),
         (lambda: sg.denoise(NOISY.T), ValueError, r"\(3, 32, 32\)"),
         (lambda: sg.denoise(NOISY[:0]), ValueError, r"\(0, 32, 3\)"),
         (lambda: sg.denoise(NOISY * 1j), TypeError, "complex"),

@@ -5,12 +5,14 @@ import pytest
 from PIL import Image
 
 from scalegmrf.imaging.pixels import Scale
-from scalegmrf.imaging.restoration.noise import estimate_noise
+from scalegmrf.imaging.restoration.calibration import noise_blocks
+from scalegmrf.imaging.restoration.white_noise import white_level
 from tests.imaging.photographs import color, grey, to_uint8, with_noise
 
 
 def estimate(image):
-    return estimate_noise(np.atleast_3d(image), Scale.of(image.dtype, 255))
+    plane = np.atleast_3d(image)
+    return white_level(noise_blocks([plane], range(plane.shape[2]), Scale.of(image.dtype, 255)))
 
 
 @pytest.mark.parametrize("sigma", [10, 25, 50])

@@ -9,34 +9,27 @@ import math
 import numpy as np
 from scipy.fft import dctn
 
-from scalegmrf.imaging.pixels import Scale
+from scalegmrf.imaging.restoration.noise_model import OPPONENT
 
 _BLOCK = 8
-_MOST_BLOCKS = 16_000
 _FLATTEST_SHARE = 0.05
 _FEWEST_BLOCKS = 200
 _LOWEST_HIGH_FREQUENCY = 8
-# Brightness, then two colour differences. Orthonormal, so white noise keeps its level.
-_OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 # Detail inflates the estimate from brightness by up to half. When it is several times the one
 # from colour, the colour noise has been smoothed, as by JPEG, and brightness tells the truth.
 _BRIGHTNESS_RATIOS = (1.5, 3.0)
 
 
-def estimate_noise(colors: np.ndarray, scale: Scale) -> float:
-    """The deviation of the noise in ``colors`` (height, width, 1 or 3), on the working scale."""
-    height, width, channels = colors.shape
-    if min(height, width) < _BLOCK:
-        raise ValueError(
-            f"the noise of {width} × {height} pixels cannot be estimated, which takes at least "
-            f"{_BLOCK} × {_BLOCK}; give sigma"
-        )
-    stride = math.ceil(math.sqrt(height * width / _MOST_BLOCKS))
-    windows = np.lib.stride_tricks.sliding_window_view(colors, (_BLOCK, _BLOCK), (0, 1))
-    blocks = scale.to_working(windows[::stride, ::stride])
-    blocks = _unclipped(blocks.reshape(-1, channels, _BLOCK, _BLOCK))
+def white_level(blocks: np.ndarray) -> float:
+    """The deviation of the noise in ``blocks`` (n, 1 or 3 channels, side, side).
+
+    The side is a multiple of 8.
+    """
+    _, channels, side, _ = blocks.shape
+    split = blocks.reshape(-1, channels, side // _BLOCK, _BLOCK, side // _BLOCK, _BLOCK)
+    blocks = _unclipped(split.transpose(0, 2, 4, 1, 3, 5).reshape(-1, channels, _BLOCK, _BLOCK))
     if channels == 3:
-        blocks = np.einsum("oc,bcij->boij", _OPPONENT.astype(np.float32), blocks)
+        blocks = np.einsum("oc,bcij->boij", OPPONENT.astype(np.float32), blocks)
     energies = dctn(blocks, axes=(2, 3), norm="ortho") ** 2
     levels = [_level(energies[:, channel]) for channel in range(channels)]
     brightness, typical = levels[0], float(np.median(levels))

@@ -1,0 +1,249 @@
+"""Everything that all parts of an image must agree on: its units, its channels and its noise."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scalegmrf.imaging.pixels import Scale, check_amount, value_limits
+from scalegmrf.imaging.restoration.blocks import SMALLEST_BLOCK, cut_blocks
+from scalegmrf.imaging.restoration.channel_groups import Group, group_channels
+from scalegmrf.imaging.restoration.noise_estimation import estimate_from_blocks
+from scalegmrf.imaging.restoration.noise_model import NoiseModel, white_noise
+
+if TYPE_CHECKING:
+    from scalegmrf.imaging.prior import PatchPrior
+
+_MOST_VALUES = 250_000
+# A few hot or dead pixels must not decide the units.
+_OUTLIERS = 0.001
+# An extreme that this share of the pixels have exactly is where the sensor or the file clipped.
+_PILE_UP = 0.001
+
+
+@dataclass(frozen=True)
+class Units:
+    """One channel's scale, and the values at which it was clipped, in the image's units."""
+
+    scale: Scale
+    floor: float | None
+    ceiling: float | None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The units of each channel, the channels that are filtered together, and the noise."""
+
+    units: tuple[Units, ...]
+    groups: tuple[Group, ...]
+    noise: NoiseModel
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, for ``json.dump``."""
+        return {
+            "dtype": self.units[0].scale.dtype.str,
+            "units": [[u.scale.black, u.scale.span, u.floor, u.ceiling] for u in self.units],
+            "groups": [group.to_dict() for group in self.groups],
+            "noise": self.noise.to_dict(),
+        }
+
+    @classmethod
+    def from_dict(cls, entries: Mapping[str, Any]) -> "Calibration":
+        """The calibration that ``to_dict`` described."""
+        dtype = np.dtype(entries["dtype"])
+        return cls(
+            tuple(Units(Scale(dtype, *row[:2]), *row[2:]) for row in entries["units"]),
+            tuple(map(Group.from_dict, entries["groups"])),
+            NoiseModel.from_dict(entries["noise"]),
+        )
+
+
+def calibrate(
+    samples: Sequence[np.ndarray],
+    *,
+    prior: "PatchPrior | None" = None,
+    sigma: float | None = None,
+    noise: NoiseModel | None = None,
+    data_range: float | None = None,
+    is_photograph: bool = False,
+) -> Calibration:
+    """Calibrate an image from ``samples`` of it: arrays (height, width, channels), maybe masked.
+
+    The noise is estimated unless ``sigma`` or ``noise`` gives it. With ``is_photograph``, three
+    channels are RGB however little they have in common.
+    """
+    n_channels = samples[0].shape[2]
+    given = _given_noise(sigma, noise, n_channels)
+    values = [_Values.of(samples, channel) for channel in range(n_channels)]
+    scale = Scale.of(samples[0].dtype, data_range)
+    may_stretch = prior is None and data_range is None
+    whole = _Values.joined(values)
+    if not may_stretch and (complaint := scale.complaint(whole.low, whole.high)):
+        warn(complaint)
+    units = [channel.units(scale, may_stretch) for channel in values]
+    groups = group_channels(
+        samples,
+        [unit.scale for unit in units],
+        contrasts=[channel.bulk[1] - channel.bulk[0] for channel in values],
+        is_color=_is_color(samples, prior, given, is_photograph),
+    )
+    if groups[0].is_color:
+        units = [whole.units(scale, may_stretch)] * n_channels
+    if sigma is not None:
+        _check_units_of_sigma(sigma, [unit.scale for unit in units], scale)
+    return Calibration(tuple(units), groups, given or _estimate(samples, units, groups[0].is_color))
+
+
+def warn(message: str) -> None:
+    """Warn, and point at the nearest caller that is outside this package."""
+    package, level = str(Path(__file__).parents[2]), 1
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _given_noise(
+    sigma: float | None, noise: NoiseModel | None, n_channels: int
+) -> NoiseModel | None:
+    if sigma is not None:
+        if noise is not None:
+            raise ValueError("give sigma for white noise, or noise for any other, but not both")
+        check_amount("sigma", sigma)
+        return white_noise(float(sigma), n_channels)
+    if noise is None:
+        return None
+    if not isinstance(noise, NoiseModel):
+        raise TypeError(
+            f"noise must be a NoiseModel, from estimate_noise, not {noise!r:.60}; "
+            "a standard deviation goes in sigma"
+        )
+    if len(noise.values) == n_channels:
+        return noise
+    if len(noise.values) > 1:
+        raise ValueError(
+            f"the noise model has {len(noise.values)} channels, but the image has {n_channels}"
+        )
+    arrays = noise.values, noise.sigmas, noise.spectra
+    values, sigmas, spectra = (array.repeat(n_channels, axis=0) for array in arrays)
+    return NoiseModel(values, sigmas, spectra)
+
+
+def _is_color(
+    samples: Sequence[np.ndarray],
+    prior: "PatchPrior | None",
+    noise: NoiseModel | None,
+    is_photograph: bool,
+) -> bool | None:
+    """Whether the channels must be filtered as RGB, or must not; None leaves it to the pixels."""
+    n_channels = samples[0].shape[2]
+    is_grey = all(np.ma.allequal(sample[..., 1:], sample[..., :1]) for sample in samples)
+    needs_color = (is_photograph and not is_grey) or (noise is not None and noise.is_color)
+    if prior is None:
+        return False if n_channels != 3 or (is_grey and not needs_color) else needs_color or None
+    is_color = prior.patch_shape[2] == 3
+    if n_channels != 3 if is_color else needs_color:
+        shape = samples[0].shape if n_channels > 1 else samples[0].shape[:2]
+        raise ValueError(
+            f"the image has shape {shape}, but the prior's patches have shape "
+            f"{prior.patch_shape}; leave out the prior to use the bundled one that fits"
+        )
+    return is_color
+
+
+@dataclass(frozen=True)
+class _Values:
+    """The extremes of some pixels, and an evenly spread sample of them."""
+
+    low: float
+    high: float
+    some: np.ndarray
+
+    @classmethod
+    def of(cls, samples: Sequence[np.ndarray], channel: int) -> "_Values":
+        stride = math.ceil(math.sqrt(sum(s.size for s in samples) / _MOST_VALUES))
+        limits, some = [], []
+        for sample in samples:
+            plane = sample[..., channel : channel + 1]
+            known = ~np.ma.getmaskarray(plane) if np.ma.is_masked(plane) else None
+            if known is None or known.any():
+                limits.append(value_limits(np.ma.getdata(plane), known))
+                some.append(np.ma.compressed(plane[::stride, ::stride]).astype(float))
+        low, high = (np.min(limits), np.max(limits)) if limits else (0, 0)
+        values = np.concatenate([*some, [low, high]])
+        return cls(float(low), float(high), values)
+
+    @classmethod
+    def joined(cls, parts: Sequence["_Values"]) -> "_Values":
+        some = np.concatenate([part.some for part in parts])
+        return cls(float(some.min()), float(some.max()), some)
+
+    @property
+    def bulk(self) -> tuple[float, float]:
+        """The extremes without outliers, unless the outliers are all that there is to see."""
+        low, high = np.quantile(self.some, (_OUTLIERS, 1 - _OUTLIERS))
+        return (low, high) if high - low > 1e-4 * (self.high - self.low) else (self.low, self.high)
+
+    def units(self, scale: Scale, may_stretch: bool) -> Units:
+        low, high = self.bulk
+        is_in_range = scale.black <= self.low and self.high <= scale.black + scale.span
+        ends = [scale.black, scale.black + scale.span] if is_in_range else [None, None]
+        if may_stretch and not scale.suits(low, high):
+            scale = replace(scale, black=float(low), span=float(high - low) or abs(low) or 1.0)
+        if scale.dtype.itemsize > 1:
+            for end, extreme in enumerate((self.low, self.high)):
+                if np.count_nonzero(self.some == extreme) > max(_PILE_UP * len(self.some), 4):
+                    ends[end] = extreme
+        return Units(scale, *ends)
+
+
+def _check_units_of_sigma(sigma: float, scales: Sequence[Scale], rule: Scale) -> None:
+    span = max(scale.span for scale in scales)
+    if rule.dtype.kind == "f":
+        # Floats on 0 to 255 with a σ that was meant for 0 to 1.
+        is_plausible = sigma <= max(span, rule.span) and not (
+            span > rule.span and 0 < sigma < span / 1000
+        )
+    else:
+        is_plausible = sigma <= rule.span and not 0 < sigma < 0.5
+    if not is_plausible:
+        warn(
+            f"sigma={sigma:g} is implausible for {rule.dtype} values that span {span:g}: "
+            "sigma is in the units of the image's values, and data_range sets their span"
+        )
+
+
+def _estimate(samples: Sequence[np.ndarray], units: Sequence[Units], is_color: bool) -> NoiseModel:
+    models = []
+    for channels in [range(3)] if is_color else [[channel] for channel in range(len(units))]:
+        scale = units[channels[0]].scale
+        model = estimate_from_blocks(noise_blocks(samples, channels, scale))
+        values, sigmas = model.values * scale.unit + scale.black, model.sigmas * scale.unit
+        models.append(replace(model, values=values, sigmas=sigmas))
+    if is_color:
+        return replace(models[0], is_color=True)
+    n_points = max(model.values.shape[1] for model in models)
+    return NoiseModel(
+        np.array([np.resize(model.values, n_points) for model in models]),
+        np.array([np.resize(model.sigmas, n_points) for model in models]),
+        np.concatenate([model.spectra for model in models]),
+    )
+
+
+def noise_blocks(
+    samples: Sequence[np.ndarray], channels: Sequence[int], scale: Scale
+) -> np.ndarray:
+    """Blocks (n, channels, side, side) to measure noise on. Raises if there are none."""
+    blocks = np.stack([cut_blocks(samples, channel, scale) for channel in channels], axis=1)
+    if not len(blocks):
+        height, width, _ = samples[0].shape
+        raise ValueError(
+            f"the noise of {width} × {height} pixels cannot be estimated, which takes at least "
+            f"{SMALLEST_BLOCK} × {SMALLEST_BLOCK} that are not masked; give sigma"
+        )
+    return blocks

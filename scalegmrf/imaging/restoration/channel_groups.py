@@ -1,0 +1,84 @@
+"""Decide which channels of an image are filtered together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scalegmrf.imaging.pixels import Scale
+from scalegmrf.imaging.restoration.blocks import cut_blocks
+
+_MOST_BLOCKS = 1000
+# Channels whose edges correlate less than this gain nothing from each other.
+_LEAST_CORRELATION = 0.5
+# The channels of a photograph differ in contrast by less than this factor.
+_MOST_IMBALANCE = 4
+
+
+@dataclass(frozen=True)
+class Group:
+    """One channel; or three that are RGB; or any number that show much the same detail."""
+
+    channels: tuple[int, ...]
+    is_color: bool = False
+    covariance: np.ndarray | None = None
+    """For the last kind: that of the channels' detail, each on its working scale."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, for ``json.dump``."""
+        covariance = None if self.covariance is None else self.covariance.tolist()
+        return {
+            "channels": list(self.channels),
+            "is_color": self.is_color,
+            "covariance": covariance,
+        }
+
+    @classmethod
+    def from_dict(cls, entries: Mapping[str, Any]) -> "Group":
+        """The group that ``to_dict`` described."""
+        covariance = None if entries["covariance"] is None else np.array(entries["covariance"])
+        return cls(tuple(entries["channels"]), entries["is_color"], covariance)
+
+
+def group_channels(
+    samples: Sequence[np.ndarray],
+    scales: Sequence[Scale],
+    contrasts: Sequence[float],
+    is_color: bool | None,
+) -> tuple[Group, ...]:
+    """Groups that hold each channel once. ``is_color=None`` lets three channels decide."""
+    color, singles = Group((0, 1, 2), True), [Group((channel,)) for channel in range(len(scales))]
+    if is_color or len(scales) == 1:
+        return (color,) if is_color else tuple(singles)
+    features = [_features(cut_blocks(samples, c, s, _MOST_BLOCKS)) for c, s in enumerate(scales)]
+    edges, grain = map(np.array, zip(*features, strict=True))
+    if edges.shape[1] < 2 * len(scales):
+        return tuple(singles)
+    covariance = edges @ edges.T / edges.shape[1]
+    correlations = _correlations(covariance)
+    is_balanced = max(contrasts) <= _MOST_IMBALANCE * min(contrasts)
+    if is_color is None and is_balanced and correlations.min() > _LEAST_CORRELATION:
+        return (color,)
+    # Mixing channels that share their noise, as copies do, would add it up instead of averaging it.
+    shares_noise = (abs(_correlations(grain @ grain.T)) > _LEAST_CORRELATION).sum(axis=1) > 1
+    is_alike = (abs(correlations) > _LEAST_CORRELATION) & ~shares_noise & ~shares_noise[:, None]
+    linked = np.flatnonzero(is_alike.sum(axis=1) > 1)
+    if not len(linked):
+        return tuple(singles)
+    joint = Group(tuple(linked.tolist()), False, covariance[np.ix_(linked, linked)])
+    return (joint, *(group for group in singles if group.channels[0] not in linked))
+
+
+def _features(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Steps between means of 4 × 4 pixels, which are mostly detail, and signs of the grain."""
+    n, side, _ = blocks.shape
+    means = blocks.reshape(n, side // 4, 4, side // 4, 4).mean(axis=(2, 4), dtype=float)
+    edges = np.concatenate([np.diff(means, axis=axis).ravel() for axis in (1, 2)])
+    grain = np.diff(np.diff(blocks[:, :4, :4], 3, axis=1), 3, axis=2)
+    return edges, np.sign(grain).ravel()
+
+
+def _correlations(covariance: np.ndarray) -> np.ndarray:
+    deviations = np.sqrt(covariance.diagonal()).clip(1e-15)
+    return covariance / np.outer(deviations, deviations)

@@ -1,0 +1,62 @@
+"""Notice when an image is not what the defaults take it for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from scalegmrf.imaging.restoration.blocks import cut_blocks
+from scalegmrf.imaging.restoration.calibration import Calibration, warn
+from scalegmrf.imaging.restoration.noise_model import NoiseModel
+from scalegmrf.imaging.restoration.white_noise import white_level
+
+_MOST_VALUES = 512
+# Rounding to whole numbers adds an error of deviation 0.29, and erases faint areas altogether.
+_FEWEST_COUNTS = 2
+_BLOCKS_PER_PLANE = 250
+# Estimates from this few blocks differ by up to a third between planes with the same noise.
+_MOST_DISAGREEMENT = 1.5
+
+
+def check_alpha(pixels: np.ndarray) -> None:
+    """Warn if the channel that is taken as alpha is rough nearly everywhere, as no alpha is."""
+    if pixels.ndim == 3 and pixels.shape[2] in (2, 4) and min(pixels.shape[:2]) > 2:
+        alpha = pixels[:: -(-len(pixels) // _MOST_VALUES), :, -1]
+        rises, falls = alpha[:, 1:] > alpha[:, :-1], alpha[:, 1:] < alpha[:, :-1]
+        turns = (rises[:, 1:] & falls[:, :-1]) | (falls[:, 1:] & rises[:, :-1])
+        # Noise turns at two pixels in three, and a photograph at one in three.
+        if turns.mean() > 0.15:
+            warn(
+                f"the last of {pixels.shape[2]} channels is taken as alpha and left as it is, but "
+                "it looks like data; give channel_axis=-1 to restore it too"
+            )
+
+
+def check_rounding(planes: Sequence[np.ndarray], noise: NoiseModel) -> None:
+    """Warn if the image holds so few counts that whole numbers cannot hold the result."""
+    middle = planes[len(planes) // 2]
+    if middle.dtype.kind != "f" and noise.sigmas.any() and 0 < abs(middle.mean()) < _FEWEST_COUNTS:
+        warn(
+            f"the {middle.dtype} values average only {middle.mean():.2g}, so rounding the result "
+            "loses its faint parts; convert the image to floats first"
+        )
+
+
+def share_their_noise(planes: Sequence[np.ndarray], calibration: Calibration) -> bool:
+    """Whether one estimate suits all planes, as in a z-stack and unlike in a mixed batch."""
+    if len(planes) == 1:
+        return True
+    noise = calibration.noise
+    for channel, units in enumerate(calibration.units):
+        scale, ratios = units.scale, []
+        values = (noise.values[channel] - scale.black) / scale.unit
+        sigmas = noise.sigmas[channel] / scale.unit
+        for plane in planes:
+            blocks = cut_blocks([plane], channel, scale, _BLOCKS_PER_PLANE)
+            blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]
+            if len(blocks):
+                expected = np.interp(blocks.mean(axis=(1, 2)), values, sigmas).clip(1e-3)
+                centred = blocks - blocks.mean(axis=(1, 2), keepdims=True)
+                ratios.append(white_level((centred / expected[:, None, None])[:, None]))
+        if ratios and max(ratios) > _MOST_DISAGREEMENT * min(ratios):
+            return False
+    return True
