@@ -144,6 +144,9 @@ def denoise(
     source: Source,
     target: Target,
     sigma: Sigma = None,
+    strength: Annotated[
+        float, Option(min=0, help="Above 1 smooths more, and below 1 keeps more grain.")
+    ] = 1.0,
     quality: Annotated[DenoisingQuality, _QUALITY] = DenoisingQuality.balanced,
     prior: PriorFile = None,
     data_range: DataRange = None,
@@ -155,7 +158,12 @@ def denoise(
 
     Example: scalegmrf denoise noisy.png clean.png
     """
-    options = {"sigma": sigma, "quality": quality.value, "data_range": data_range}
+    options = {
+        "sigma": sigma,
+        "strength": strength,
+        "quality": quality.value,
+        "data_range": data_range,
+    }
     restore = _restoration(sg.denoise, options, {"prior": prior})
     _restore(source, target, restore, scheduler, overwrite, quiet)
 

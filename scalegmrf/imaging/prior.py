@@ -1,25 +1,30 @@
-"""A mixture over image patches, with what is needed to apply it to an image."""
+"""A mixture over image patches, with what is needed to apply it to an image.
 
-import functools
+The estimators are imported late, because scikit-learn would double the time that the command takes
+on a small image, and restoring with a bundled prior needs only its spectra.
+"""
+
 import math
 import numbers
 import threading
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from importlib import resources
-from typing import Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from scalegmrf.errors import FormatError
-from scalegmrf.estimators.mixture import GMRFMixture
-from scalegmrf.estimators.persistence import from_record, to_record
 from scalegmrf.imaging.pixels import WORKING_RANGE, check_patch_shape
 from scalegmrf.imaging.spectra import Spectra, decompose
+from scalegmrf.imaging.spectra_cache import cached_spectra
 from scalegmrf.storage.archive import Record, interpreting, read_record, write_record
 from scalegmrf.storage.locations import Location, StorageOptions, redact
+
+if TYPE_CHECKING:
+    from scalegmrf.estimators.mixture import GMRFMixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +44,16 @@ class PatchPrior:
     (8, 8, 1)
     """
 
-    mixture: GMRFMixture
+    mixture: "GMRFMixture"
     patch_shape: tuple[int, int, int]
     data_range: float = WORKING_RANGE
     remove_mean: bool = True
 
     def __post_init__(self) -> None:
+        from sklearn.utils.validation import check_is_fitted
+
+        from scalegmrf.estimators.mixture import GMRFMixture
+
         if not isinstance(self.mixture, GMRFMixture):
             raise TypeError(f"mixture must be a GMRFMixture, not {type(self.mixture).__name__}")
         check_is_fitted(self.mixture)
@@ -69,6 +78,8 @@ class PatchPrior:
         self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write one file, atomically and without pickles, that ``scalegmrf.load`` reads."""
+        from scalegmrf.estimators.persistence import to_record
+
         model = to_record(self.mixture)
         patches = {
             "patch_shape": list(self.patch_shape),
@@ -80,6 +91,8 @@ class PatchPrior:
 
     @classmethod
     def _from_record(cls, record: Record) -> "PatchPrior":
+        from scalegmrf.estimators.persistence import from_record
+
         patches = record.meta["patches"]
         return cls(
             from_record(record),
@@ -101,14 +114,21 @@ def read_prior(path: Location) -> PatchPrior:
         return PatchPrior._from_record(record)
 
 
-@functools.cache
-def default_prior(n_channels: int) -> PatchPrior:
-    """The copy of a bundled prior that restorations share, and that no caller can change."""
-    return PatchPrior.bundled("rgb" if n_channels == 3 else "gray")
-
-
 _spectra: WeakKeyDictionary[PatchPrior, tuple[bytes, Spectra]] = WeakKeyDictionary()
-_spectra_lock = threading.Lock()
+_bundled_spectra: dict[str, Spectra] = {}
+_spectra_lock = threading.RLock()
+
+
+def bundled_spectra(n_channels: int, pool: Executor) -> Spectra:
+    """Those of the bundled prior for 1 or 3 channels, which all restorations share."""
+    color: Literal["rgb", "gray"] = "rgb" if n_channels == 3 else "gray"
+    with _spectra_lock:
+        if color not in _bundled_spectra:
+            file = Path(__file__).with_name("priors") / f"{color}.npz"
+            _bundled_spectra[color] = cached_spectra(
+                file, lambda: spectra_of(PatchPrior.bundled(color), pool)
+            )
+        return _bundled_spectra[color]
 
 
 def spectra_of(prior: PatchPrior, pool: Executor) -> Spectra:

@@ -5,6 +5,7 @@ import sys
 import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 from distributed import Client
 from PIL import ExifTags, Image
 from scipy import ndimage
@@ -90,7 +91,56 @@ def test_denoising_keeps_depth_and_alpha(run, tmp_path):
     (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(deep))
     run("denoise deep.png out.png")
     result = read_picture(tmp_path / "out.png").pixels
-    np.testing.assert_array_equal(result, sg.denoise(deep), strict=True)
+    expected = np.dstack([sg.denoise(deep[..., :3]), deep[..., 3]])
+    np.testing.assert_array_equal(result, expected, strict=True)
+
+
+def test_denoising_reports_the_noise_and_takes_a_strength(run):
+    assert f"Noise: {sg.estimate_noise(NOISY)}" in run(
+        "denoise photos/noisy.png out.png --strength 0.5"
+    )
+    assert np.array_equal(pixels("out.png"), sg.denoise(NOISY, strength=0.5))
+    assert "Noise" not in run("denoise photos/noisy.png given.png --sigma 20")
+    assert "noisy.png: Noise: " in run("denoise photos out")
+
+
+def test_denoising_with_a_bundled_prior_loads_neither_scikit_learn_nor_zarr(run):
+    run("denoise photos/noisy.png first.png")
+    command = ["-X", "importtime", "-m", "scalegmrf", "denoise", "photos/noisy.png", "out.png"]
+    result = subprocess.run([sys.executable, *command], capture_output=True, text=True, check=True)
+    assert not re.search(r"\b(sklearn|zarr|distributed|pandas)\b", result.stderr)
+    assert np.array_equal(pixels("out.png"), pixels("first.png"))
+
+
+def test_a_hyperstack_is_restored_as_the_library_does_it(run):
+    levels = np.reshape([10, 60], (2, 1, 1))
+    stack = (
+        np.random.default_rng(0).normal(500 + 4.0 * grey(32), levels, (3, 2, 32, 32)).astype("u2")
+    )
+    tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
+    assert "channel 1" in run("denoise in.tif out.tif --quality fast")
+    expected = sg.denoise(stack, channel_axis=1, quality="fast")
+    assert np.array_equal(tifffile.imread("out.tif"), expected)
+    np.save("mask.npy", np.eye(32))
+    run("inpaint in.tif mask.npy mended.tif --quality fast")
+    expected = sg.inpaint(stack, np.eye(32), channel_axis=1, quality="fast")
+    assert np.array_equal(tifffile.imread("mended.tif"), expected)
+
+
+@pytest.mark.parametrize("mark", [-9999, np.nan])
+def test_a_maps_gaps_are_neither_smeared_nor_filled_unless_asked(run, mark):
+    heights = np.random.default_rng(0).normal(800, 5, (32, 32)).astype("f4")
+    gaps = np.eye(32, dtype=bool)
+    heights[gaps] = mark
+    tifffile.imwrite("in.tif", heights, extratags=[(42113, "s", 0, str(mark), True)])
+    run("denoise in.tif out.tif --quality fast")
+    np.testing.assert_array_equal(tifffile.imread("out.tif")[gaps], heights[gaps])
+    assert np.mean((tifffile.imread("out.tif")[~gaps] - 800) ** 2) < 5**2 / 4
+    np.save("mask.npy", gaps & (np.arange(32) < 9))
+    run("inpaint in.tif mask.npy mended.tif --quality fast")
+    mended = tifffile.imread("mended.tif").diagonal()
+    assert np.abs(mended[:9] - 800).max() < 20
+    np.testing.assert_array_equal(mended[9:], np.float32(mark))
 
 
 def test_a_mask_refers_to_the_upright_picture(run):

@@ -13,6 +13,7 @@ from scalegmrf.imaging.files.image_reading import read_picture
 from scalegmrf.imaging.files.picture import Picture
 from scalegmrf.imaging.pixels import color_channels
 from scalegmrf.imaging.prior import read_prior
+from scalegmrf.imaging.restoration.noise_reports import reporting_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,32 +38,37 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
         return picture, []
     arguments = restore.options | restore.read_files()
     if picture.white and "prior" in arguments and arguments["data_range"] is None:
-        arguments["data_range"] = picture.white
+        arguments["data_range"] = picture.white  # Only a bundled prior adapts to any range.
     bands = [band for band, role in enumerate(picture.roles) if role != "alpha"]
-    values = picture.samples[..., bands]
-    n_colors = picture.roles.count("color")
-    restored = _plane_by_plane(functools.partial(restore.function, **arguments), values, n_colors)
+    samples = picture.samples.copy()
+    planes = _channels_together(samples, picture.stack_axes)
+    values = planes[..., bands].reshape(*planes.shape[:-2], -1)
+    if picture.stack_axes or "data" in picture.roles:
+        arguments["channel_axis"] = -1
+    gaps = None
+    if picture.no_data is not None:
+        gaps = np.isnan(values) if np.isnan(picture.no_data) else values == picture.no_data
+    findings: list[str] = []
+    with reporting_noise(findings.append):
+        image = values if gaps is None else np.ma.array(values, mask=gaps)
+        restored = np.asarray(restore.function(image, **arguments))
     if picture.white:
         np.minimum(restored, picture.white, out=restored)
-    if picture.no_data is not None:
-        # No pixel may gain or lose the mark of a missing measurement.
-        is_marked = (values == picture.no_data) | (restored == picture.no_data)
+    if gaps is not None:
+        # No pixel gains or loses the mark of a missing measurement, unless it is to be inpainted.
+        is_marked = gaps | (restored == picture.no_data)
+        if "mask" in arguments:
+            is_marked &= ~np.atleast_3d(arguments["mask"])
         np.copyto(restored, values, where=is_marked)
-    samples = picture.samples.copy()
-    samples[..., bands] = restored
-    return replace(picture, pixels=samples.reshape(picture.pixels.shape)), []
+    planes[..., bands] = restored.reshape(*planes.shape[:-1], -1)
+    return replace(picture, pixels=samples.reshape(picture.pixels.shape)), findings
 
 
-def _plane_by_plane(
-    function: Callable[[np.ndarray], np.ndarray], values: np.ndarray, n_colors: int
-) -> np.ndarray:
-    """Each plane's colours together, and each further band on its own."""
-    restored = np.empty_like(values)
-    bands = [slice(n_colors), *(slice(b, b + 1) for b in range(n_colors, values.shape[-1]))]
-    for plane in np.ndindex(values.shape[:-3]):
-        for band in bands:
-            restored[plane][..., band] = function(values[plane][..., band])
-    return restored
+def _channels_together(samples: np.ndarray, stack_axes: str) -> np.ndarray:
+    """A view (..., height, width, channels, samples)."""
+    if "C" in stack_axes:
+        return np.moveaxis(samples, stack_axes.index("C"), -2)
+    return samples[..., None, :]
 
 
 @functools.lru_cache(maxsize=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, check_amount, check_count, value_limits
-from scalegmrf.imaging.prior import PatchPrior, default_prior, spectra_of
+from scalegmrf.imaging.prior import PatchPrior, bundled_spectra, spectra_of
 from scalegmrf.imaging.restoration import denoising
 from scalegmrf.imaging.restoration.calibration import Calibration, Units
 from scalegmrf.imaging.restoration.channel_groups import Group
@@ -77,7 +77,8 @@ def patch_step(
     prior: PatchPrior | None, n_channels: int, effort: Effort, pool: Executor
 ) -> PatchStep:
     """The patch step under ``prior``, or under the bundled one for 1 or 3 channels."""
-    return PatchStep(spectra_of(prior or default_prior(n_channels), pool), effort, pool)
+    spectra = spectra_of(prior, pool) if prior else bundled_spectra(n_channels, pool)
+    return PatchStep(spectra, effort, pool)
 
 
 def denoising_tiles(shape: tuple[int, ...], calibration: Calibration) -> list[Tile]:

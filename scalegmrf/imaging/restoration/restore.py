@@ -19,7 +19,8 @@ from scalegmrf.imaging.restoration.calibration import (
     noise_blocks,
 )
 from scalegmrf.imaging.restoration.channel_groups import Group
-from scalegmrf.imaging.restoration.noise_model import NoiseModel
+from scalegmrf.imaging.restoration.noise_model import NoiseModel, white_noise
+from scalegmrf.imaging.restoration.noise_reports import report_noise
 from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
 from scalegmrf.imaging.restoration.plausibility import (
     check_alpha,
@@ -113,6 +114,8 @@ def denoise(
     calibrations = [calibrated(job.planes)] * len(job.planes)
     if sigma is None and noise is None and not share_their_noise(job.planes, calibrations[0]):
         calibrations = [calibrated([plane]) for plane in job.planes]
+    if sigma is None and noise is None:
+        report_noise({f"plane {at}": found.noise for at, found in enumerate(calibrations)})
     check_rounding(job.planes, calibrations[0].noise)
     tasks = [
         partial(regions.denoise_into, result, plane, tile, calibration, prior, quality, strength)
@@ -233,16 +236,20 @@ def deblur(
 
         regions.restore_into(result, plane, tile, group, calibration, restore)
 
-    tasks = []
-    for result, plane in zip(job.results, job.planes, strict=True):
+    tasks, estimates = [], {}
+    for at, (result, plane) in enumerate(zip(job.results, job.planes, strict=True)):
         for group in _separate(calibration):
             scale = calibration.units[group.channels[0]].scale
             if sigma is None:
                 level = white_level(noise_blocks([plane], group.channels, scale))
+                estimates[f"plane {at}, channel {group.channels[0]}"] = white_noise(
+                    level * scale.unit
+                )
             else:
                 level = min(float(sigma) / scale.unit, LARGEST_WORKING_VALUE)
             parts = tiles(plane.shape, reach=2 * max(blur.shape))
             tasks += [partial(sharpen, result, plane, level, group, tile) for tile in parts]
+    report_noise(estimates)
     return _masked_like(image, job.run("Deblurring", tasks, verbose))
 
 

@@ -7,7 +7,7 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 import scalegmrf as sg
-from scalegmrf.imaging.prior import default_prior, spectra_of
+from scalegmrf.imaging.prior import bundled_spectra, spectra_of
 from scalegmrf.imaging.restoration import patch_kernels, patch_step
 from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 from scalegmrf.imaging.spectra import screen_at
@@ -94,7 +94,7 @@ def test_a_shortlist_holds_the_cheapest_components_within_the_margin():
 
 
 def test_the_shortcuts_cost_little_against_the_exact_step(pool):
-    clean, spectra = color(48), spectra_of(default_prior(3), pool)
+    clean, spectra = color(48), bundled_spectra(3, pool)
     noisy = with_noise(clean, 25).astype("f4")
     exact, quick = (
         psnr(PatchStep(spectra, effort, pool)(noisy, 625, 0), clean)
