@@ -12,7 +12,8 @@ import scalegmrf as sg
 from scalegmrf.cli.commands import app
 
 PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
-ENGINE_METHODS = {"check", "estimate", "pattern", "pool"}  # of precision models; not for users
+# Of precision models; not for users.
+ENGINE_METHODS = {"check", "estimate", "for_search", "pattern", "pool", "treats_components_alike"}
 
 
 def signature(function):

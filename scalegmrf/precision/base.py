@@ -27,6 +27,8 @@ class Problem:
     """A duality gap that will do, after an approximate E-step. The same throughout one call."""
     pooled: dict[str, np.ndarray] = field(default_factory=dict)
     """What ``PrecisionModel.pool`` drew from all the components in this M-step."""
+    floor: np.ndarray | float = 0.0
+    """(n,): what ``reg_covar`` added to the variances."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,14 @@ class PrecisionModel(BaseEstimator, ABC):
     def pattern(self, n_features: int) -> np.ndarray:
         """The (n, n) boolean mask of the covariance entries that ``estimate`` reads."""
         return np.ones((n_features, n_features), dtype=bool)
+
+    def treats_components_alike(self) -> bool:
+        """Whether the components can be renumbered, as moves that split and merge them need."""
+        return True
+
+    def for_search(self) -> "PrecisionModel":
+        """The model to use while trying starts and moves: this one, or a cheaper stand-in."""
+        return self
 
     def pool(self, problems: Sequence[Problem]) -> dict[str, np.ndarray]:
         """The M-step's first stage, which sees every component: what their estimates share.

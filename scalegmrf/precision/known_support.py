@@ -52,6 +52,9 @@ class KnownSupport(PrecisionModel):
     def pattern(self, n_features: int) -> np.ndarray:
         return np.logical_or.reduce([support.mask for support in self._supports()])
 
+    def treats_components_alike(self) -> bool:
+        return not self._is_list()
+
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         graphs = self._graphs([problem.component for problem in problems])
         covariances = [rescue.with_variances(problem) for problem in problems]

@@ -1,0 +1,189 @@
+"""Shrinking a covariance by empirical Bayes, towards that of the other components.
+
+Each covariance has an inverse-Wishart prior, whose scale matrix is a multiple of a target. That
+multiple and the degrees of freedom maximise the marginal likelihood, which needs only the
+eigenvalues of the sample covariance relative to the target. The target is the scatter of the other
+components' rows, itself shrunk towards independent columns. So no row is counted twice, and a
+single Gaussian is shrunk towards independent columns alone.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import eigh
+
+from scalegmrf.backend import Device
+from scalegmrf.jit import kernel
+from scalegmrf.precision import rescue
+from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.dense import Dense
+
+# The prior's degrees of freedom beyond n − 1. It has a mean only above 2. At the upper limit it
+# outweighs the rows a thousand to one.
+_LEAST_FREEDOM, _MOST_FREEDOM_PER_ROW = 2.5, 1e3
+# On the correlation scale. It keeps the target positive definite despite float32 rounding in S.
+_LEAST_VARIANCE = 1e-9
+_TESTS_PRIOR_ROWS = 5.0
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What is known of one covariance. Scatters are (n, n) sums of squares and products."""
+
+    scatter: np.ndarray
+    rows: float
+    """Behind ``scatter``, less one for the mean."""
+    prior_scatter: np.ndarray
+    prior_rows: float
+
+    def covariance(self, trust: float = 1.0) -> np.ndarray:
+        """The covariance of a new row about the estimated mean, with ``trust`` times the prior."""
+        return (self.scatter + trust * self.prior_scatter) * self.weight(trust)
+
+    def for_graph(self, mask: np.ndarray) -> np.ndarray:
+        """The covariance to refit on an (n, n) mask."""
+        return self.covariance(trust_on(mask))
+
+    def for_tests(self) -> tuple[np.ndarray, float]:
+        """A covariance on which to test edges, and its rows. The prior only keeps it invertible."""
+        trust = min(1.0, _TESTS_PRIOR_ROWS / (self.prior_rows + 2))
+        return self.covariance(trust), self.rows + trust * self.prior_rows
+
+    def weight(self, trust: float = 1.0) -> float:
+        """What one row's scatter counts for in ``covariance``."""
+        return (1 + 1 / (self.rows + 1)) / (self.rows + trust * self.prior_rows)
+
+
+def trust_on(mask: np.ndarray) -> float:
+    """How much of the prior a graph needs: less than the complete one, having fewer parameters.
+
+    The root of the density came within 0.01 nats a column of the best share on grids and tables.
+    """
+    return math.sqrt(np.count_nonzero(mask) / mask.size)
+
+
+class Shrunk(PrecisionModel):
+    """The inverse of each shrunk covariance: a quick stand-in for the models that learn graphs."""
+
+    def pool(self, problems: Sequence[Problem]) -> dict[str, np.ndarray]:
+        return pool_scatter(problems)
+
+    def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
+        return [on_complete_graph(problem, posterior(problem)) for problem in problems]
+
+
+def on_complete_graph(problem: Problem, known: Posterior) -> Estimate:
+    """The estimate with every edge."""
+    (estimate,) = Dense().estimate([replace(problem, covariance=known.covariance())])
+    return estimate
+
+
+def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
+    """Sum the components' scatters, and find the prior on that sum."""
+    scatter, floor, count, rows = np.zeros(()), np.zeros(()), 0.0, 0.0
+    for problem in problems:
+        own, own_rows = _scatter(problem)
+        scatter, count, rows = scatter + own, count + _count(problem), rows + own_rows
+        floor = floor + _count(problem) * problem.floor
+    deviations = np.sqrt(scatter.diagonal() / rows)
+    scales = np.outer(deviations, deviations)
+    variances, axes = np.linalg.eigh(scatter / rows / scales)
+    # Rounding can leave a singular S slightly indefinite.
+    lift = max(_LEAST_VARIANCE, -2 * variances[0])
+    _, strength = _fit_prior(np.maximum(variances, lift), rows)
+    prior = np.minimum(strength, rows * _most_underestimate(np.maximum(variances, 0), rows))
+    return {
+        "scatter": scatter,
+        "count": np.array(count),
+        "rows": np.array(rows),
+        "prior_scatter": (axes * (prior + rows * lift)) @ axes.T * scales,
+        "floor": floor / count,
+    }
+
+
+def posterior(problem: Problem, shrinkage: float = 1.0) -> Posterior:
+    """Fit the prior, and multiply its weight by ``shrinkage``.
+
+    ``problem.pooled`` is from ``pool_scatter``. Without it, the component stands alone.
+    """
+    pooled = problem.pooled or pool_scatter([problem])
+    scatter, rows = _scatter(problem)
+    target = pooled["scatter"] - scatter + pooled["prior_scatter"]
+    target = (target + target.T) / 2
+    try:
+        relative = eigh(scatter / rows, target, eigvals_only=True, check_finite=False)
+    except np.linalg.LinAlgError:  # another component's rounding errors outweigh the prior
+        target = np.diag(pooled["scatter"].diagonal())
+        relative = eigh(scatter / rows, target, eigvals_only=True, check_finite=False)
+    unit = relative.mean()
+    lift = max(-2 * relative[0] / unit, 0)
+    freedom, strength = _fit_prior(np.maximum(relative / unit, 1e-14), rows)
+    prior_scatter = (shrinkage * strength + rows * lift) * unit * target
+    return Posterior(scatter, rows, prior_scatter, shrinkage * (freedom - 2))
+
+
+def _count(problem: Problem) -> float:
+    return max(problem.n_samples, 1e-3)
+
+
+def _scatter(problem: Problem) -> tuple[np.ndarray, float]:
+    count = _count(problem)
+    return count * rescue.with_variances(problem)[0], max(count - 1, count / 2)
+
+
+def _most_underestimate(variances: np.ndarray, rows: float) -> np.ndarray:
+    """By how much each eigenvalue of a sample covariance can fall short of the true variance.
+
+    This is the lower edge of the Marchenko–Pastur law, with a margin of two deviations. Without
+    the limit, a prior that suits most directions would blur a pair of nearly equal columns.
+    """
+    edge = 1 - (math.sqrt(len(variances)) + 2) / math.sqrt(rows)
+    return variances * (edge**-2 - 1) if edge > 0 else np.full_like(variances, np.inf)
+
+
+@kernel
+def _fit_prior(eigenvalues: np.ndarray, rows: float) -> tuple[float, float]:
+    """The likeliest degrees of freedom beyond n − 1 and scale, by golden-section search."""
+    low, high = math.log(_LEAST_FREEDOM), math.log(_MOST_FREEDOM_PER_ROW * (rows + 1))
+    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+    at_left = _log_evidence(eigenvalues, rows, math.exp(left))
+    at_right = _log_evidence(eigenvalues, rows, math.exp(right))
+    while high - low > 1e-3:
+        if at_left > at_right:
+            high, right, at_right = right, left, at_left
+            left = high - _GOLDEN * (high - low)
+            at_left = _log_evidence(eigenvalues, rows, math.exp(left))
+        else:
+            low, left, at_left = left, right, at_right
+            right = low + _GOLDEN * (high - low)
+            at_right = _log_evidence(eigenvalues, rows, math.exp(right))
+    freedom = math.exp((low + high) / 2)
+    return freedom, _best_scale(eigenvalues, rows, freedom)
+
+
+@kernel
+def _log_evidence(eigenvalues: np.ndarray, rows: float, freedom: float) -> float:
+    """The log marginal likelihood at the best scale, less a constant."""
+    n, scale = len(eigenvalues), _best_scale(eigenvalues, rows, freedom)
+    total = -n * rows / 2 * math.log(scale)
+    for i in range(n):
+        total += math.lgamma((freedom + rows + i) / 2) - math.lgamma((freedom + i) / 2)
+        total -= (freedom + n - 1 + rows) / 2 * math.log1p(rows * eigenvalues[i] / scale)
+    return total
+
+
+@kernel(fastmath=True)
+def _best_scale(eigenvalues: np.ndarray, rows: float, freedom: float) -> float:
+    """The root of the evidence's derivative, by bisection on a logarithmic scale."""
+    n = len(eigenvalues)
+    goal = n * rows / (freedom + n - 1 + rows)
+    low, high = 1e-14, 1e3 * (freedom + n) * eigenvalues.max()
+    while high > low * (1 + 1e-9):
+        scale, total = math.sqrt(low * high), 0.0
+        for value in eigenvalues:
+            total += rows * value / (scale + rows * value)
+        low, high = (scale, high) if total > goal else (low, scale)
+    return low
