@@ -42,6 +42,10 @@ class Estimate:
     """A compact warm start for the next M-step. Checkpoints store it."""
     warning: str | None = None
     """Why the solver stopped short, and what to change."""
+    log_det: float | None = None
+    """Of ``precision``, if it has been factored already. That also proves it positive definite."""
+    entries: np.ndarray | None = None
+    """Sorted positions ``i * n + j``, with i ≤ j, off which ``precision`` is zero, if known."""
 
 
 class PrecisionModel(BaseEstimator, ABC):

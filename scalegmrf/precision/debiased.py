@@ -6,9 +6,10 @@ from typing import Any
 from scalegmrf.backend import Device
 from scalegmrf.precision import penalised, rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.refitting import refit
 from scalegmrf.solvers import checks
 from scalegmrf.solvers.glasso.debiasing import SELECTORS, Selector, find_graphs
-from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem, maximise_likelihoods
+from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
 
 # Q's error is the gap's square root, and should not depend on the start or the solver.
 _TOL = 1e-17
@@ -62,20 +63,14 @@ class DebiasedGlasso(PrecisionModel):
             )
             for problem, item, found in zip(problems, standardised, graphs, strict=True)
         ]
-        fits = rescue.solve_with_ridges(
-            refits,
-            lambda batch: maximise_likelihoods(batch, device, tol=_TOL),
-            "the refit",
-            "set ridge (0.1 to 0.5 suits few rows), or raise alpha",
-        )
+        remedy = "set ridge (0.1 to 0.5 suits few rows), or raise alpha"
+        fits = refit(refits, problems[0].slack, device, remedy, _TOL)
         return [
             Estimate(
-                Q / item.scales,
+                fit.precision / item.scales,
                 len(found.graph.rows),
                 penalised.warm_start(found.precision),
-                rescue.warning(problem, item.note, None if found.settled else _UNSETTLED, trouble),
+                rescue.warning(problem, item.note, None if found.settled else _UNSETTLED, fit.note),
             )
-            for problem, item, found, (Q, trouble) in zip(
-                problems, standardised, graphs, fits, strict=True
-            )
+            for problem, item, found, fit in zip(problems, standardised, graphs, fits, strict=True)
         ]

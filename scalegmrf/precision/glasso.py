@@ -38,14 +38,15 @@ class Glasso(PrecisionModel):
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         standardised = [penalised.standardise(problem, self.alpha) for problem in problems]
-        fits = rescue.solve_with_ridges(
+        fits = rescue.solutions_with_ridges(
             [item.glasso for item in standardised],
             lambda batch: minimise_penalised(batch, device, tol=_TOL),
             "the graphical lasso",
             "raise alpha or reg_covar",
         )
         estimates = []
-        for problem, item, (Q, trouble) in zip(problems, standardised, fits, strict=True):
+        for problem, item, (solution, trouble) in zip(problems, standardised, fits, strict=True):
+            Q = solution.precision
             state, warning = penalised.warm_start(Q), rescue.warning(problem, item.note, trouble)
             estimates.append(Estimate(Q / item.scales, len(state["glasso_values"]), state, warning))
         return estimates

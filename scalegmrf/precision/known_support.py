@@ -8,12 +8,10 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision import rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
-from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem, maximise_likelihoods
+from scalegmrf.precision.refitting import refit
+from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
 from scalegmrf.support import Support, as_support
-
-# Q's error is the gap's square root. Each further factor of 50 would cost one more sweep.
-_TOL = 1e-14
 
 
 class KnownSupport(PrecisionModel):
@@ -58,21 +56,24 @@ class KnownSupport(PrecisionModel):
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         graphs = self._graphs([problem.component for problem in problems])
         covariances = [rescue.with_variances(problem) for problem in problems]
-        slack = problems[0].slack
-        fits = rescue.solve_with_ridges(
+        fits = refit(
             [
                 SupportProblem(graph, S, problem.previous)
                 for graph, (S, _), problem in zip(graphs, covariances, problems, strict=True)
             ],
-            lambda batch: maximise_likelihoods(
-                batch, device, tol=max(_TOL, slack), sweeps="rough" if slack else "trusted"
-            ),
-            "Newton-PCG",
+            problems[0].slack,
+            device,
             "raise reg_covar, which is a ridge too, or use a sparser support",
         )
         return [
-            Estimate(Q, len(graph.rows), warning=rescue.warning(problem, constant, trouble))
-            for problem, graph, (_, constant), (Q, trouble) in zip(
+            Estimate(
+                fit.precision,
+                len(graph.rows),
+                warning=rescue.warning(problem, constant, fit.note),
+                log_det=fit.log_det,
+                entries=graph.entries,
+            )
+            for problem, graph, (_, constant), fit in zip(
                 problems, graphs, covariances, fits, strict=True
             )
         ]

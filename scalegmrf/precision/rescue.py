@@ -56,13 +56,15 @@ def warning(problem: Problem, *notes: str | None) -> str | None:
     return f"component {problem.component}: {text}" if text else None
 
 
-def solve_with_ridges(
+def solutions_with_ridges(
     problems: Sequence[P], solve: Callable[[Sequence[P]], list[Solution]], name: str, remedy: str
-) -> list[tuple[np.ndarray, str | None]]:
-    """Each precision matrix, with the first ridge that lets it be found, and a note on trouble."""
+) -> list[tuple[Solution, str | None]]:
+    """Each solution, with the first ridge that lets it be found, and a note on trouble."""
     solutions, notes = solve(problems), dict[int, str]()
     for ridge in RIDGES:
         failed = [k for k, solution in enumerate(solutions) if _has_failed(solution)]
+        if not failed:
+            break
         retries = [replace(problems[k], S=with_ridge(problems[k].S, ridge)) for k in failed]
         for k, solution in zip(failed, solve(retries), strict=True):
             solutions[k], notes[k] = solution, ridge_note(ridge, remedy)
@@ -72,7 +74,7 @@ def solve_with_ridges(
                 f"{name} stopped after {solution.n_iter} iterations with a gap of "
                 f"{solution.gap:.2g}; {remedy}"
             )
-    return [(solution.precision, notes.get(k)) for k, solution in enumerate(solutions)]
+    return [(solution, notes.get(k)) for k, solution in enumerate(solutions)]
 
 
 def _has_failed(solution: Solution) -> bool:

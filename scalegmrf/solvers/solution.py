@@ -45,12 +45,15 @@ class Solution:
         Sweeps and Newton steps taken.
     gap : float
         A bound on how far the objective is above its minimum; infinite if none is known.
+    log_det : float or None
+        The log-determinant of ``precision``, if the solver came by it on the way.
     """
 
     precision: np.ndarray
     status: Status
     n_iter: int
     gap: float
+    log_det: float | None = None
 
     @property
     def converged(self) -> bool:

@@ -101,7 +101,7 @@ def test_a_windowed_sweep_equals_plain_proportional_scaling(mask):
 
 def test_completion_converges_by_itself_from_an_infeasible_start():
     S, graph = correlation(sample_covariance(15, 40)), Graph(planted(40, 0.1, seed=0)[0] != 0)
-    swept = complete(graph, graph.pack(S), None, 1e-14, 200)
+    swept = complete(graph, S, None, 1e-14, 200)
     assert swept.gap <= 1e-14
     assert support_violation(graph.unpack(swept.Q), S, graph.mask) < 1e-6
 

@@ -9,6 +9,7 @@ import numpy as np
 from scalegmrf.jit import kernel
 from scalegmrf.solvers.glasso.lasso_regression import regress
 from scalegmrf.solvers.linalg.lapack import inverse, log_det
+from scalegmrf.solvers.linalg.sparse_rows import padded
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, Status, rounding_floor
 
 # Over-relaxation saves a factor of 2 to 3 in sweeps on patches, grids and genes alike.
@@ -83,14 +84,6 @@ def _starting_point(
     W = S * (1 - (penalty[beyond] / np.abs(S[beyond])).min(initial=1.0))
     np.fill_diagonal(W, 1.0)
     return W, np.zeros((n, n)), np.ones(n)
-
-
-def padded(W: np.ndarray) -> np.ndarray:
-    """W in rows an odd number of cache lines long, so that a column does not evict itself."""
-    n = len(W)
-    result = np.zeros((n, n + (8 - n) % 16))
-    result[:, :n] = W
-    return result
 
 
 def reviewed_relaxation(relaxation: float, changes: list[float]) -> float:

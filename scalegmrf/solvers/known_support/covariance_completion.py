@@ -8,7 +8,6 @@ import numpy as np
 
 from scalegmrf.jit import kernel
 from scalegmrf.solvers.glasso.coordinate_descent import (
-    padded,
     primal_and_gap,
     replace_column,
     reviewed_relaxation,
@@ -16,10 +15,22 @@ from scalegmrf.solvers.glasso.coordinate_descent import (
 from scalegmrf.solvers.known_support.proportional_scaling import Sweeps
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.lapack import LOWER, dpotrs, factor_in_place, inverse, log_det
+from scalegmrf.solvers.linalg.sparse_rows import TILE, combine_rows, padded
 from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
 
 # About as many sweeps as cost the same as a solve by Newton's method.
 _SWEEP_BUDGET = 200
+_NEAR_COPY = 0.95
+
+
+def suits_completion(graph: Graph, S: np.ndarray) -> bool:
+    """Whether the typical variable is not nearly a copy of a neighbour, given packed S.
+
+    Such pairs move only together, so updates of one column at a time crawl.
+    """
+    strengths = np.where(graph.diagonal, 0.0, np.abs(S))[graph.neighbours.slots]
+    strongest = np.maximum.reduceat(strengths, graph.neighbours.starts[:-1])
+    return 2 * np.count_nonzero(strongest > _NEAR_COPY) < graph.n
 
 
 def complete(
@@ -27,14 +38,9 @@ def complete(
 ) -> Sweeps:
     """Sweep until the duality gap is below ``tol`` or plainly will not be within the budget.
 
-    S and ``start`` are packed, and S has a unit diagonal.
+    S is (n, n) with a unit diagonal. The (n, n) ``start`` may be on another graph.
     """
-    n, S = graph.n, graph.unpack(S)
-    W = None if start is None else inverse(graph.unpack(start))
-    if W is None:
-        W = np.eye(n)
-    deviations = np.sqrt(np.diagonal(W))
-    W = padded(W / np.outer(deviations, deviations))
+    n, W = graph.n, padded(_first_completion(graph, S, start))
     B, diagonal, slack = np.zeros((n, n)), np.ones(n), np.where(graph.mask, 0.0, 2.0)
     budget, relaxation, gap_per_change = min(max_iter, _SWEEP_BUDGET), 1.0, 0.2
     changes: list[float] = []
@@ -53,8 +59,8 @@ def complete(
         goal = max(min(tol, 0.2), rounding_floor(diagonal.sum(), n))
         if change * gap_per_change <= goal:
             Q, gap = primal_and_gap(W, S, slack, B, diagonal)
-            if gap <= goal and np.isfinite(log_det(Q)):
-                return Sweeps(graph.pack(Q), count, gap)
+            if gap <= goal and np.isfinite(determinant := log_det(Q)):
+                return Sweeps(graph.pack(Q), count, gap, determinant)
             if change == 0:
                 break
             gap_per_change = min(gap, 1.0) / change
@@ -64,6 +70,22 @@ def complete(
                 break
         relaxation = reviewed_relaxation(relaxation, changes)
     return Sweeps(graph.pack(primal_and_gap(W, S, slack, B, diagonal)[0]), count, np.inf)
+
+
+def _first_completion(graph: Graph, S: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+    """The best W that agrees with S on the graph, or else a guess that is positive definite."""
+    guess = None if start is None else inverse(start)
+    if guess is None:
+        guess = np.eye(graph.n)
+    else:
+        deviations = np.sqrt(np.diagonal(guess))
+        guess /= np.outer(deviations, deviations)
+    candidates = [np.where(graph.mask, S, guess), S]
+    values = np.nan_to_num([log_det(W) for W in candidates], nan=-np.inf)
+    # A nearly singular S is feasible, but slower to leave than the guess is to repair.
+    if values.max() > log_det(guess) - graph.n:
+        return candidates[values.argmax()]
+    return guess
 
 
 @kernel(fastmath={"contract"})
@@ -81,7 +103,7 @@ def _sweep(
     So any positive definite W will do as a start.
     """
     n = len(S)
-    neighbours, fitted = np.empty(n, np.int64), np.empty(n)
+    neighbours, fitted = np.empty(n, np.int64), np.empty(n + TILE)
     space, sides, info = np.empty(n * n), np.empty((2, n)), np.zeros(1, np.int64)
     total, feasible = 0.0, True
     for j in range(n):
@@ -111,11 +133,8 @@ def _sweep(
         fraction = 1.0
         while fraction * (slope + fraction * curve) > 0.75 * now:
             fraction, feasible = 0.8 * fraction, False
-        fitted.fill(0.0)
         for a in range(m):
-            row, coefficient = W[neighbours[a]], sides[0, a] + fraction * sides[1, a]
-            B[j, neighbours[a]] = coefficient
-            for k in range(n):
-                fitted[k] += coefficient * row[k]
-        total += replace_column(W, j, B[j], fitted, diagonal, relaxation)
+            B[j, neighbours[a]] = sides[0, a] = sides[0, a] + fraction * sides[1, a]
+        combine_rows(W, neighbours[:m], sides[0], fitted, 0, n)
+        total += replace_column(W, j, B[j], fitted[:n], diagonal, relaxation)
     return total, feasible

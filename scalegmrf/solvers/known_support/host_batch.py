@@ -1,9 +1,14 @@
 """A Batch of one problem on the CPU, where LAPACK and sparse kernels do the costly work."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from scalegmrf.backend import HOST
 from scalegmrf.jit import kernel
+from scalegmrf.solvers.known_support.neighbourhood_preconditioner import (
+    neighbourhood_preconditioner,
+)
 from scalegmrf.solvers.known_support.newton_batch import Batch
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.conjugate_gradients import Operator, Space
@@ -14,11 +19,12 @@ from scalegmrf.solvers.linalg.lapack import (
     dgemm,
     dpotrs,
     factor_in_place,
-    invert_blocks,
     invert_factor_in_place,
 )
+from scalegmrf.solvers.linalg.small_inverses import invert_blocks
+from scalegmrf.solvers.linalg.sparse_rows import TILE, combine_rows, padded
 
-_PANEL = 64
+_PANEL = 4 * TILE
 _LARGEST_HESSIAN = 4000  # unknowns, for 128 MB
 
 
@@ -53,32 +59,51 @@ class HostBatch(Batch):
         return W
 
     def hessian(self, W: np.ndarray) -> Operator:
-        # Per multiplication, GEMM is about five times faster than the sparse kernel.
-        if 8 * self.length > self.n**2:
+        # Per multiplication, GEMM is about twice as fast as the sparse kernel.
+        if 3 * self.length > self.n**2:
             return super().hessian(W)
-        rows, columns = self.graph.rows, self.graph.columns
-        return lambda direction: _sparse_sandwich(W[0], rows, columns, direction[0])[None]
+        wide, graph = padded(W[0]), self.graph
+        lists = graph.neighbours[:3], graph.rows, graph.columns
+        return lambda direction: _sparse_sandwich(wide, *lists, direction[0])[None]
+
+    def neighbourhood_preconditioner(self, W: np.ndarray) -> Operator:
+        if not self.graph.has_small_neighbourhoods:
+            return self._until_slow(W, lambda: self.diagonal_preconditioner(W))
+
+        def build() -> Operator:
+            apply = neighbourhood_preconditioner(self.graph, W[0])
+            return lambda residual: apply(residual[0])[None]
+
+        return self._until_slow(W, build)
 
     def clique_preconditioner(self, W: np.ndarray) -> Operator:
-        """As for any Batch, until a solve has cost more than factoring the Hessian itself would."""
+        """R ↦ Σ_C W_CC⁻¹ R_CC W_CC⁻¹ over the cliques that cover the graph."""
+
+        def build() -> Operator:
+            slots, sizes = self.graph.cliques.slots, self.graph.cliques.sizes
+            inverses = invert_blocks(self.graph.pack(W)[slots], sizes)
+            return lambda residual: _sum_over_cliques(inverses, sizes, slots, residual[0])[None]
+
+        return self._until_slow(W, build)
+
+    def _until_slow(self, W: np.ndarray, build: Callable[[], Operator]) -> Operator:
+        """A preconditioner, until it has cost more than factoring the Hessian itself would."""
         self.max_cg_steps = int(min(self._affordable_steps + 1, Batch.max_cg_steps))
         too_slow = self._steps > self._affordable_steps
         if too_slow and (exact := self._inverse_hessian(W[0])) is not None:
             return exact
-        slots, sizes = self.graph.cliques.slots, self.graph.cliques.sizes
-        inverses = invert_blocks(self.graph.pack(W)[slots], sizes)
-        self._steps = 0
+        precondition, self._steps = build(), 0
 
-        def apply(residual: np.ndarray) -> np.ndarray:
+        def counted(residual: np.ndarray) -> np.ndarray:
             self._steps += 1
-            return _sum_over_cliques(inverses, sizes, slots, residual[0])[None]
+            return precondition(residual)
 
-        return apply
+        return counted
 
     def _step_cost(self) -> float:
         """Of one PCG step, in GEMM multiplications. The constant is Python's share."""
-        n, sizes = self.n, self.graph.cliques.sizes
-        return 1e6 + min(2 * n**3, 16 * n * self.length) + (2 * sizes**3 + 1e4).sum()
+        n, degrees = self.n, np.diff(self.graph.neighbours.starts)
+        return 1e6 + min(2 * n**3, 6 * n * self.length) + 12.0 * degrees @ degrees
 
     def _factoring_cost(self) -> float:
         m = self.length
@@ -114,33 +139,23 @@ def _solve(factor: np.ndarray, side: np.ndarray) -> np.ndarray:
 
 @kernel(fastmath={"reassoc", "contract"})
 def _sparse_sandwich(
-    W: np.ndarray, rows: np.ndarray, columns: np.ndarray, packed: np.ndarray
+    W: np.ndarray, neighbours: tuple, rows: np.ndarray, columns: np.ndarray, packed: np.ndarray
 ) -> np.ndarray:
-    """W Δ W on the graph, from panels of Δ W narrow enough to stay in cache."""
-    n = len(W)
-    result = np.empty_like(packed)
-    source, panel, line = np.zeros((n, _PANEL)), np.empty((n, _PANEL)), np.empty(n)
-    entry = 0
+    """W Δ W on the graph, for padded W, from panels of Δ W narrow enough to stay in cache."""
+    starts, members, slots = neighbours
+    n, values, result = len(W), packed[slots], np.empty_like(packed)
+    panel, line = np.empty((n, _PANEL + TILE // 2)), np.zeros(W.shape[1])
+    entry, width = 0, -(-n // TILE) * TILE
     for first in range(0, n, _PANEL):
-        width = min(_PANEL, n - first)
         for i in range(n):
-            row = W[i, first:]
-            for k in range(width):
-                source[i, k] = row[k]
-        panel.fill(0.0)
-        for e in range(len(packed)):
-            i, j = rows[e], columns[e]
-            value = packed[e] if i != j else 0.5 * packed[e]
-            for k in range(_PANEL):
-                panel[i, k] += value * source[j, k]
-            for k in range(_PANEL):
-                panel[j, k] += value * source[i, k]
-        for i in range(first, first + width):
+            part = slice(starts[i], starts[i + 1])
+            combine_rows(W, members[part], values[part], panel[i], first, min(first + _PANEL, n))
+        for i in range(first, min(first + _PANEL, n)):
             for k in range(n):
                 line[k] = panel[k, i - first]
             while entry < len(packed) and rows[entry] == i:
                 row, total = W[columns[entry]], 0.0
-                for k in range(n):
+                for k in range(width):
                     total += line[k] * row[k]
                 result[entry] = total
                 entry += 1

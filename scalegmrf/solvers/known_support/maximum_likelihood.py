@@ -2,20 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from scalegmrf.backend import Device
 from scalegmrf.solvers import checks
-from scalegmrf.solvers.known_support.covariance_completion import complete
+from scalegmrf.solvers.known_support.covariance_completion import complete, suits_completion
+from scalegmrf.solvers.known_support.dual_newton import fill_missing
 from scalegmrf.solvers.known_support.host_batch import HostBatch
 from scalegmrf.solvers.known_support.newton_batch import Batch, bytes_needed, groups_that_fit
 from scalegmrf.solvers.known_support.projected_newton import Preconditioner, newton
-from scalegmrf.solvers.known_support.proportional_scaling import scale_proportionally, suits_scaling
+from scalegmrf.solvers.known_support.proportional_scaling import (
+    Sweeps,
+    scale_proportionally,
+    suits_scaling,
+)
 from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
 from scalegmrf.solvers.linalg.connected_components import block_of, solve_by_blocks
-from scalegmrf.solvers.linalg.lapack import invert_blocks
+from scalegmrf.solvers.linalg.lapack import log_det
+from scalegmrf.solvers.linalg.small_inverses import invert_blocks
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution
 from scalegmrf.support import as_support
 
@@ -26,7 +33,7 @@ NO_ESTIMATE = (
     "typical variance), or use a sparser support"
 )
 MAX_ITER = 400
-_SMALL_STEP = 1.0  # on a grid, a sweep leaves about a fiftieth of what it gains
+_SMALL_STEP = 0.01  # for each variable; on a grid, a sweep leaves about a fiftieth of what it gains
 
 
 def solve_known_support(
@@ -121,7 +128,8 @@ def maximise_likelihoods(
     *,
     tol: float,
     max_iter: int = MAX_ITER,
-    sweeps: Literal["rough", "trusted", "checked", "never"] = "trusted",
+    rough: bool = False,
+    sweeps: Literal["trusted", "checked", "never"] = "trusted",
     preconditioner: Preconditioner = "clique",
 ) -> list[Solution]:
     """Solve validated problems of one size: in batches on ``device``, or one by one on the CPU.
@@ -130,6 +138,7 @@ def maximise_likelihoods(
     "checked". "rough" ones also end with the first that gains little, which suits a step of EM.
     """
     if device is None:
+        sweeps = "rough" if rough else sweeps
         return [_by_blocks(p, tol, max_iter, sweeps, preconditioner) for p in problems]
     solutions = []
     for group in groups_that_fit([bytes_needed(p.graph) for p in problems], device.memory):
@@ -142,17 +151,38 @@ class _Scaled:
     """A problem packed and on the correlation scale, where the units of the columns are gone."""
 
     def __init__(self, problem: SupportProblem) -> None:
-        self.graph = graph = problem.graph
-        self.deviations = np.sqrt(np.diagonal(problem.S))
+        self.problem, self.graph = problem, problem.graph
+        graph, self.deviations = problem.graph, np.sqrt(np.diagonal(problem.S))
         self.scales = self.deviations[graph.rows] * self.deviations[graph.columns]
         self.S = graph.pack(problem.S) / self.scales
         self.start = None
         if problem.start is not None:
             start = graph.pack(problem.start) * self.scales
             self.start = start if np.abs(start).max() < LARGEST_PRECISION else None
-        self.blocks = self.S.take(graph.cliques.slots)
-        self.inverses = invert_blocks(self.blocks, graph.cliques.sizes)
-        self.singular = not self.inverses.max() < LARGEST_PRECISION
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        return self.S.take(self.graph.cliques.slots)
+
+    @cached_property
+    def inverses(self) -> np.ndarray:
+        return invert_blocks(self.blocks, self.graph.cliques.sizes)
+
+    @property
+    def singular(self) -> bool:
+        return not self.inverses.max() < LARGEST_PRECISION
+
+    def whole(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """S and the start as (n, n) matrices, with their entries off the graph."""
+        scales = np.outer(self.deviations, self.deviations)
+        return self.problem.S / scales, None if self.start is None else self.problem.start * scales
+
+    def solved(self, swept: Sweeps) -> Solution:
+        precision = self.graph.unpack(swept.Q / self.scales)
+        return Solution(precision, "converged", swept.count, swept.gap, self._shift(swept.log_det))
+
+    def _shift(self, log_det: float | None) -> float | None:
+        return None if log_det is None else log_det - 2 * float(np.log(self.deviations).sum())
 
     def starts(self) -> list[np.ndarray]:
         """Σ_C S_CC⁻¹, which is positive definite and has S's stiff directions, and the guess."""
@@ -160,9 +190,8 @@ class _Scaled:
         return [summed, summed if self.start is None else self.start]
 
     def unscaled(self, solution: Solution) -> Solution:
-        return replace(
-            solution, precision=solution.precision / np.outer(self.deviations, self.deviations)
-        )
+        precision = solution.precision / np.outer(self.deviations, self.deviations)
+        return replace(solution, precision=precision, log_det=self._shift(solution.log_det))
 
     def no_estimate(self) -> Solution:
         return Solution(np.diag(self.deviations**-2), "no_estimate", 0, np.inf)
@@ -183,7 +212,7 @@ def _by_blocks(
         return _on_host(_Scaled(block), share, max_iter, sweeps, preconditioner)
 
     # Splitting a small problem costs more in Python than it saves.
-    if graph.n < 100:
+    if graph.n < 100 or suits_scaling(graph):
         return solve(np.arange(graph.n))
     return solve_by_blocks(graph.components, np.diagonal(problem.S), solve)
 
@@ -191,32 +220,44 @@ def _by_blocks(
 def _on_host(
     problem: _Scaled, tol: float, max_iter: int, sweeps: str, preconditioner: Preconditioner
 ) -> Solution:
+    graph, starts, n_sweeps, rough = problem.graph, [], 0, sweeps == "rough"
+    is_grid = sweeps != "never" and suits_scaling(graph)
+    if sweeps != "never" and not is_grid:
+        nearly_complete = 3 * graph.mask.sum() > 2 * graph.n**2
+        if suits_completion(graph, problem.S) and (graph.n <= 100 or not nearly_complete):
+            swept = complete(graph, *problem.whole(), tol, max_iter // 2)
+            if np.isfinite(swept.gap):
+                return problem.solved(swept)
+            starts, n_sweeps = [swept.Q], swept.count
+        if nearly_complete:
+            swept = fill_missing(graph, problem.whole()[0], tol, max_iter // 4)
+            if np.isfinite(swept.gap):
+                return problem.solved(swept)
+            starts, n_sweeps = [*starts, swept.Q], n_sweeps + swept.count
+        preconditioner = "neighbourhood" if preconditioner == "clique" else preconditioner
     if problem.singular:
         return problem.no_estimate()
-    graph, starts, n_sweeps = problem.graph, [], 0
-    if sweeps != "never":
-        if suits_scaling(graph):
-            # When Newton is to check the result, overshooting saves it a step.
-            goal = tol / 100 if sweeps == "checked" else tol
-            small_step = _SMALL_STEP if sweeps == "rough" else 0.0
-            swept = scale_proportionally(
-                graph,
-                problem.blocks,
-                problem.inverses,
-                problem.start,
-                goal,
-                max_iter // 2,
-                small_step,
-            )
-            certain = sweeps != "checked"
-        else:
-            swept, certain = complete(graph, problem.S, problem.start, tol, max_iter // 2), True
-        if certain and np.isfinite(swept.gap):
-            precision = graph.unpack(swept.Q / problem.scales)
-            return Solution(precision, "converged", swept.count, swept.gap)
+    if is_grid:
+        # When Newton is to check the result, overshooting saves it a step.
+        goal = tol / 100 if sweeps == "checked" else tol
+        small_step = _SMALL_STEP * graph.n if rough else 0.0
+        swept = scale_proportionally(
+            graph, problem.blocks, problem.inverses, problem.start, goal, max_iter // 2, small_step
+        )
+        if sweeps != "checked" and np.isfinite(swept.gap):
+            return problem.solved(swept)
         starts, n_sweeps = [swept.Q], swept.count
-    if sweeps == "never" or not np.isfinite(swept.gap):
-        starts += problem.starts()
+        if not np.isfinite(swept.gap) and preconditioner == "clique":
+            preconditioner = "neighbourhood"
+    elif sweeps == "never":
+        starts = problem.starts()
+    elif problem.start is not None and np.isfinite(log_det(graph.unpack(problem.start))):
+        starts.append(problem.start)
+    else:
+        swept = scale_proportionally(
+            graph, problem.blocks, problem.inverses, None, 0.0, min(2, max_iter // 4)
+        )
+        starts, n_sweeps = [*starts, swept.Q], n_sweeps + swept.count
     (solution,) = newton(
         HostBatch(graph),
         problem.S[None],
@@ -224,6 +265,7 @@ def _on_host(
         tol,
         max_iter - n_sweeps,
         preconditioner,
+        _SMALL_STEP * graph.n if rough else 0.0,
     )
     return problem.unscaled(replace(solution, n_iter=solution.n_iter + n_sweeps))
 

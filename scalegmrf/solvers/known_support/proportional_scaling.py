@@ -19,9 +19,8 @@ from scalegmrf.solvers.linalg.lapack import (
     dgemm,
     dgemv,
     dpbtrf,
-    factor_in_place,
-    invert_factor_in_place,
 )
+from scalegmrf.solvers.linalg.small_inverses import inversion_space, invert_block
 from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
 
 # About as many sweeps as cost the same as a solve by Newton's method.
@@ -35,12 +34,16 @@ class Sweeps:
     Q: np.ndarray
     count: int
     gap: float
+    log_det: float | None = None
 
 
 def suits_scaling(graph: Graph) -> bool:
     """Whether the cliques are few and the band narrow, as on a grid, so that a sweep is cheap."""
-    multiplications = (graph.bandwidth + 1.0) ** 2 * (graph.cliques.sizes + 8).sum()
-    return bool(multiplications <= 4 * graph.n**3 + 1e4)
+    if 2 * graph.bandwidth > graph.n > 200:  # no grid, and even its cliques are slow to find
+        return False
+    sizes = graph.cliques.sizes
+    multiplications = (graph.bandwidth + 1.0) ** 2 * (sizes + 8).sum()
+    return bool(len(sizes) <= graph.n and multiplications <= 4 * graph.n**3 + 1e4)
 
 
 def scale_proportionally(
@@ -67,6 +70,9 @@ def scale_proportionally(
     def factor(Q: np.ndarray) -> bool:
         return _factor_band(Q, band_slots, band) and Q.max() < LARGEST_PRECISION
 
+    def log_det() -> float:
+        return 2 * float(np.log(band[:, 0]).sum())
+
     cold = graph.diagonal.astype(np.float64)
     Q = start if start is not None and factor(start) else cold
     if Q is cold:
@@ -90,9 +96,9 @@ def scale_proportionally(
         # Convergence is linear, so the decreases still to come sum as a geometric series.
         gap = decrease * rate / (1 - rate) if n_rates > 1 and rate < 1 else np.inf
         if gap <= tol:
-            return Sweeps(Q, count, gap)
+            return Sweeps(Q, count, gap, log_det())
         if decrease <= max(small_step, rounding_floor(Q[graph.diagonal].sum(), graph.n)):
-            return Sweeps(Q, count, max(decrease, 0.0))
+            return Sweeps(Q, count, max(decrease, 0.0), log_det())
         if n_rates > 3 and gap * min(rate, 1.0) ** (budget - count) > tol:
             break
     return Sweeps(Q, count, np.inf)
@@ -129,7 +135,8 @@ def _sweep(
     n, width = band.shape
     stride = 2 * width
     V, B = np.empty((width, width)), np.empty((width, width))
-    P_space, D = np.empty(width * width), np.empty(width * width)
+    P, D = np.empty(width * width), np.empty(width * width)
+    space = inversion_space(width)
     low, at, decrease = n, 0, 0.0
     for c in range(len(starts) - 1):
         C = members[starts[c] : starts[c + 1]]
@@ -142,21 +149,19 @@ def _sweep(
             row, copy = W[C[a] * stride + low :], V[a]
             for k in range(w):
                 copy[k] = row[k]
-            P_row = P_space[a * m :]
+            P_row = P[a * m :]
             for b in range(m):
                 P_row[b] = row[np.uint64(C[b] - low)]
         S_CC, S_CC_inverse, Q_slots = blocks[at:], inverses[at:], slots[at:]
         for k in range(m * m):
-            D[k] = S_CC[k] - P_space[k]
-        P = P_space[: m * m].reshape(m, m)
-        if not np.isfinite(factor_in_place(P)):
+            D[k] = S_CC[k] - P[k]
+        if not invert_block(P, m, space):
             return np.nan
-        invert_factor_in_place(P)
         for a in range(m):
             for k in range(np.uint64(a * m), np.uint64(a * m + a + 1)):
-                Q[Q_slots[k]] += S_CC_inverse[k] - P_space[k]
+                Q[Q_slots[k]] += S_CC_inverse[k] - P[k]
         for k in range(m * m):
-            decrease += 0.5 * (P_space[k] - S_CC_inverse[k]) * D[k]
+            decrease += 0.5 * (P[k] - S_CC_inverse[k]) * D[k]
         # With B = W_CC⁻¹ W_C·, the regression on the clique, W gains Bᵀ (S_CC − W_CC) B.
         dgemm((PLAIN, PLAIN, w, m, m, 1.0, V, width, P, m, 0.0, B, width))
         dgemm((PLAIN, PLAIN, w, m, m, 1.0, B, width, D, m, 0.0, V, width))

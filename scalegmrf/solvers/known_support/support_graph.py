@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,31 +24,53 @@ class Cliques:
         return np.diff(self.starts)
 
 
+class Neighbours(NamedTuple):
+    """Every entry of a mask, row by row: row i is ``members[starts[i]:starts[i + 1]]``."""
+
+    starts: np.ndarray
+    members: np.ndarray
+    slots: np.ndarray
+    """Where each entry is in a packed matrix."""
+    mirrors: np.ndarray
+    """For each entry (i, j), where (j, i) is in this list."""
+
+
 class Graph:
     """The upper triangle of a mask, row by row. A *packed* matrix lists its values there."""
 
     def __init__(self, mask: np.ndarray) -> None:
         self.mask = np.array(mask, order="C")
         self.n = len(mask)
-        self.rows, self.columns = np.divmod(np.flatnonzero(np.triu(mask)), self.n)
+        self.rows, self.columns = _upper_entries(self.mask)
         self.diagonal = self.rows == self.columns
         self.weights = np.where(self.diagonal, 1.0, 2.0)
         """tr(AB) = Σ weights · a · b for packed a and b."""
-        self.bandwidth = int((self.columns - self.rows).max())
-        self._upper = self.rows * self.n + self.columns
+        self.bandwidth = int((self.columns - self.rows).max(initial=0))
+        self.entries = self.rows * self.n + self.columns
+        """Where each packed value is in the flattened (n, n) matrix."""
         self._lower = self.columns * self.n + self.rows
 
     def pack(self, matrix: np.ndarray) -> np.ndarray:
-        return np.take(matrix, self._upper)
+        return np.take(matrix, self.entries)
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
         matrix = np.zeros(self.n * self.n, packed.dtype)
-        matrix[self._upper] = matrix[self._lower] = packed
+        matrix[self.entries] = matrix[self._lower] = packed
         return matrix.reshape(self.n, self.n)
 
     @cached_property
     def components(self) -> np.ndarray:
         return components(self.mask)
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        return Neighbours(*_neighbours(self.n, self.rows, self.columns))
+
+    @property
+    def has_small_neighbourhoods(self) -> bool:
+        """Whether a matrix for each variable's neighbours fits in about 256 MB, all together."""
+        degrees = np.diff(self.neighbours.starts)
+        return bool(degrees @ degrees <= 2**25)
 
     @cached_property
     def cliques(self) -> Cliques:
@@ -72,6 +95,35 @@ def shared_graph(mask: np.ndarray) -> Graph:
 @lru_cache(maxsize=256)
 def _graph_of_bits(bits: bytes, n: int) -> Graph:
     return Graph(np.unpackbits(np.frombuffer(bits, np.uint8), count=n * n).reshape(n, n) != 0)
+
+
+@kernel
+def _upper_entries(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    n, count = len(mask), 0
+    rows, columns = np.empty((2, (np.count_nonzero(mask) + n) // 2 + 1), np.int64)
+    for i in range(n):
+        for j in range(i, n):
+            rows[count], columns[count] = i, j
+            count += mask[i, j]
+    return rows[:count], columns[:count]
+
+
+@kernel
+def _neighbours(n: int, rows: np.ndarray, columns: np.ndarray) -> tuple:
+    starts = np.zeros(n + 1, np.int64)
+    for k in range(len(rows)):
+        starts[rows[k] + 1] += 1
+        starts[columns[k] + 1] += rows[k] != columns[k]
+    starts = np.cumsum(starts)
+    ends = starts.copy()
+    members, slots, mirrors = np.empty((3, starts[n]), np.uint32)
+    for k in range(len(rows)):
+        i, j = rows[k], columns[k]
+        here, there = ends[i], ends[j]
+        members[here], slots[here], mirrors[here] = j, k, there
+        members[there], slots[there], mirrors[there] = i, k, here
+        ends[i], ends[j] = here + 1, there + 1
+    return starts, members, slots, mirrors
 
 
 @kernel

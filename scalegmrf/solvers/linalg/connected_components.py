@@ -8,17 +8,22 @@ import numpy as np
 from scalegmrf.jit import kernel
 from scalegmrf.solvers.solution import Solution, Status
 
+_SMALL_BLOCK = 48
+
 
 def solve_by_blocks(
     labels: np.ndarray, variances: np.ndarray, solve: Callable[[np.ndarray], Solution]
 ) -> Solution:
-    """Join the solutions that ``solve(members)`` gives for each component with an edge."""
+    """Join the solutions that ``solve(members)`` gives for the components with an edge."""
     n, sizes = len(labels), np.bincount(labels)
     if sizes.max() == n > 1:
         return solve(np.arange(n))
+    # Small components are solved together, since a call costs more than they do.
+    small = (sizes > 1) & (sizes < _SMALL_BLOCK)
+    blocks = np.where(small, -1 - np.cumsum(sizes * small) // _SMALL_BLOCK, np.arange(len(sizes)))
     Q, parts = np.diag(1 / variances), []
-    for label in np.flatnonzero(sizes > 1):
-        members = np.flatnonzero(labels == label)
+    for block in np.unique(blocks[sizes > 1]):
+        members = np.flatnonzero((blocks[labels] == block) & (sizes[labels] > 1))
         parts.append(solve(members))
         Q[np.ix_(members, members)] = parts[-1].precision
     return Solution(

@@ -13,7 +13,7 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from scalegmrf.jit import kernel
 
-PLAIN, TRANSPOSED, LOWER = (ord(letter) for letter in "NTL")
+PLAIN, TRANSPOSED, LOWER, UPPER = (ord(letter) for letter in "NTLU")
 
 
 def _routine(library: str, name: str) -> Any:
@@ -47,6 +47,7 @@ def _routine(library: str, name: str) -> Any:
 
 dgemm = _routine("blas", "dgemm")
 dgemv = _routine("blas", "dgemv")
+dsyrk = _routine("blas", "dsyrk")
 dpbtrf = _routine("lapack", "dpbtrf")
 dpotrf = _routine("lapack", "dpotrf")
 dpotri = _routine("lapack", "dpotri")
@@ -75,21 +76,6 @@ def invert_factor_in_place(U: np.ndarray) -> None:
     for i in range(n):
         for j in range(i):
             U[i, j] = U[j, i]
-
-
-@kernel
-def invert_blocks(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The inverses of square blocks laid end to end; NaN for one that is not positive definite."""
-    inverses = blocks.copy()
-    at = 0
-    for m in sizes:
-        block = inverses[at : at + m * m].reshape(m, m)
-        if np.isfinite(factor_in_place(block)):
-            invert_factor_in_place(block)
-        else:
-            block.fill(np.nan)
-        at += m * m
-    return inverses
 
 
 def log_det(A: np.ndarray) -> float:

@@ -1,0 +1,61 @@
+"""Newton-PCG on the missing edges: the fast path for a nearly complete graph.
+
+The dual problem maximises log det W over the entries off the graph, with W = S on it. Its unknowns
+are few, S itself is a start close to the answer, and its Hessian Z ↦ Q Z Q has the same form as
+the primal one, so the same products and preconditioner serve.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from scalegmrf.solvers.known_support.host_batch import HostBatch
+from scalegmrf.solvers.known_support.proportional_scaling import Sweeps
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.conjugate_gradients import conjugate_gradients
+from scalegmrf.solvers.linalg.line_search import Point, armijo
+from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
+
+_MAX_STEPS = 30
+_MAX_CG_STEPS = 200
+
+
+def fill_missing(graph: Graph, S: np.ndarray, tol: float, max_iter: int) -> Sweeps:
+    """Step until the duality gap is below ``tol`` or stops falling.
+
+    S is (n, n) with a unit diagonal, and of no use here unless it is positive definite.
+    """
+    whole, missing = HostBatch(Graph(np.ones_like(graph.mask))), HostBatch(Graph(~graph.mask))
+
+    def evaluate(Z: np.ndarray) -> Point:
+        factor, log_det = whole.factor(whole.pack(S + missing.unpack(Z)))
+        return Point(Z, factor, -log_det)
+
+    point, best = evaluate(np.zeros((1, missing.length))), graph.diagonal.astype(np.float64)
+    running, gap, count = np.isfinite(point.value), np.inf, 0
+    while running.item() and count < min(max_iter, _MAX_STEPS):
+        Q = whole.invert(point.factor)
+        if not Q.max() < LARGEST_PRECISION:
+            break
+        ascent, count = missing.pack(Q), count + 1
+        direction, _ = conjugate_gradients(
+            missing,
+            missing.hessian(Q),
+            missing.neighbourhood_preconditioner(Q),
+            ascent,
+            partial(np.multiply, 1e-3 if count == 1 else 1e-6),
+            _MAX_CG_STEPS,
+        )
+        slope = missing.dot(ascent, direction)
+        point, running = armijo(missing, evaluate, point, direction, slope, running)
+        # The next Q to first order. It is zero off the graph if the system was solved exactly.
+        primal = graph.pack(Q - Q @ missing.unpack(direction) @ Q)
+        error = graph.unpack(primal) @ (S + missing.unpack(point.Q)[0]) - np.eye(graph.n)
+        # The square of a matrix similar to a symmetric one. Under ¼, it bounds the duality gap.
+        previous, gap = gap, abs(float(np.sum(error * error.T)))
+        if gap <= max(min(tol, 0.2), rounding_floor(primal[graph.diagonal].sum(), graph.n)):
+            return Sweeps(primal, count, gap)
+        if slope.item() < 1e-3 and gap > previous / 2:
+            break
+        best = primal
+    return Sweeps(best, count, np.inf)
