@@ -33,7 +33,9 @@ NO_ESTIMATE = (
     "typical variance), or use a sparser support"
 )
 MAX_ITER = 400
-_SMALL_STEP = 0.01  # for each variable; on a grid, a sweep leaves about a fiftieth of what it gains
+# A rough solve ends with the first step that gains less than this for each free entry of Q. On a
+# grid a sweep leaves under a fiftieth of what it gains, and a rough Newton step about a twentieth.
+_SMALL_SWEEP, _SMALL_NEWTON_STEP = 2e-3, 5e-4
 
 
 def solve_known_support(
@@ -240,7 +242,7 @@ def _on_host(
     if is_grid:
         # When Newton is to check the result, overshooting saves it a step.
         goal = tol / 100 if sweeps == "checked" else tol
-        small_step = _SMALL_STEP * graph.n if rough else 0.0
+        small_step = _SMALL_SWEEP * len(graph.rows) if rough else 0.0
         swept = scale_proportionally(
             graph, problem.blocks, problem.inverses, problem.start, goal, max_iter // 2, small_step
         )
@@ -265,7 +267,7 @@ def _on_host(
         tol,
         max_iter - n_sweeps,
         preconditioner,
-        _SMALL_STEP * graph.n if rough else 0.0,
+        _SMALL_NEWTON_STEP * len(graph.rows) if rough else 0.0,
     )
     return problem.unscaled(replace(solution, n_iter=solution.n_iter + n_sweeps))
 
