@@ -4,19 +4,20 @@ import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import silhouette_score
+from sklearn.metrics import pairwise_distances
 
 from scalegmrf.em.start import sample_ranks
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.runner import current_runner
 from scalegmrf.engine.sources import Rows
+from scalegmrf.estimators.folds import Fold, make_folds, with_weights_as_counts
 from scalegmrf.estimators.gaussian import GMRF
 from scalegmrf.estimators.mixture import GMRFMixture
 from scalegmrf.precision.debiased import DebiasedGlasso
@@ -41,15 +42,25 @@ class Selection:
     best : float or int
         The chosen candidate.
     estimator : GMRF or GMRFMixture
-        A copy of the given estimator with that choice, fitted to all the rows.
+        A copy of the given estimator with that choice and no checkpoint, fitted to all the rows.
     candidates, scores : (m,) arrays
         What was tried, in increasing order, and the criterion for each.
+    fold_scores : (m, n_folds) array or None
+        For "held_out", the score on each fold. ``scores`` holds their means.
     """
 
     best: Any
     estimator: Any
     candidates: np.ndarray
     scores: np.ndarray
+    fold_scores: np.ndarray | None = None
+
+
+class _Default(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+_BIC: Any = _Default("bic")
 
 
 def select_alpha(
@@ -61,6 +72,9 @@ def select_alpha(
     alphas: Iterable[float] | None = None,
     gamma: float = 0.5,
     n_folds: int = 5,
+    cv: Any = None,
+    groups: Any = None,
+    sample_weight: Any = None,
     verbose: bool = False,
 ) -> Selection:
     """Choose the graphical lasso's penalty, along a path of warm-started fits.
@@ -70,6 +84,7 @@ def select_alpha(
     X : (N, n) rows of any kind that the estimators take
     estimator : GMRF or GMRFMixture
         With ``DebiasedGlasso`` or ``Glasso``; its other settings are kept. By default ``GMRF()``.
+        If its ``precision`` is None, ``DebiasedGlasso`` is used.
     criterion : "ebic", "held_out" or "neighbors"
         "ebic", the default, minimises BIC + 4 · gamma · edges · log n. "held_out" maximises the
         cross-validated mean log-likelihood. "neighbors" is implied by ``n_neighbors``.
@@ -82,6 +97,11 @@ def select_alpha(
         0 gives the ordinary BIC, and more gives sparser graphs.
     n_folds : int
         For "held_out". Rows are dealt into folds at random, by a fixed seed.
+    cv, groups
+        Folds as scikit-learn's ``cross_val_score`` takes them, in place of ``n_folds``: a splitter
+        such as ``GroupKFold()``, or (train, test) pairs of row numbers. They imply "held_out".
+    sample_weight : (N,) array
+        A weight of 2 counts a row twice, in fitting and in scoring.
     verbose : bool
         Show progress on standard error.
 
@@ -93,8 +113,10 @@ def select_alpha(
     24
     """
     estimator = GMRF() if estimator is None else estimator
-    criterion = criterion or ("ebic" if n_neighbors is None else "neighbors")
+    if criterion is None:
+        criterion = "neighbors" if n_neighbors is not None else "ebic" if cv is None else "held_out"
     check_choice("criterion", criterion, ("ebic", "held_out", "neighbors"))
+    _check_cv(criterion, cv, groups)
     if (criterion == "neighbors") != (n_neighbors is not None):
         raise ValueError("n_neighbors goes with criterion='neighbors', and with no other")
     check_number("gamma", gamma)
@@ -102,9 +124,10 @@ def select_alpha(
     if len(grid) == 0:
         raise ValueError("alphas is empty; give at least one, or leave it out")
     mixture = _as_mixture(estimator)
-    rows = mixture._rows(X, None)
-    folds = _folds(rows, n_folds) if criterion == "held_out" else [(rows, rows)]
-    path = _Path(mixture, folds, criterion, gamma)
+    rows = with_weights_as_counts(mixture._rows(X, sample_weight))
+    folds = make_folds(rows, n_folds, cv, groups) if criterion == "held_out" else [(rows, rows)]
+    n_rows = rows.n_rows if rows.weights is None else float(rows.weights.sum())
+    path = _Path(mixture, folds, criterion, gamma, n_rows)
 
     with progress("Choosing alpha", len(grid), show=verbose) as meter, _quietly():
         if n_neighbors is not None and alphas is None:
@@ -123,8 +146,10 @@ def select_alpha(
             stacklevel=2,
         )
     best = float(candidates[index])
-    chosen = clone(estimator).set_params(precision=path.model_with(best))
-    return Selection(best, chosen.fit(rows), candidates, values)
+    chosen = clone(estimator if isinstance(estimator, GMRF) else mixture)
+    chosen.set_params(precision=path.model_with(best)).fit(rows)
+    by_fold = np.array([path.fold_scores[alpha] for alpha in candidates])
+    return Selection(best, chosen, candidates, values, by_fold if criterion == "held_out" else None)
 
 
 def select_n_components(
@@ -132,8 +157,11 @@ def select_n_components(
     candidates: Iterable[int],
     estimator: GMRFMixture | None = None,
     *,
-    criterion: Literal["bic", "held_out", "silhouette"] = "bic",
+    criterion: Literal["bic", "held_out", "silhouette"] = _BIC,
     n_folds: int = 5,
+    cv: Any = None,
+    groups: Any = None,
+    sample_weight: Any = None,
     verbose: bool = False,
 ) -> Selection:
     """Choose the number of components, by fitting a mixture for each candidate.
@@ -150,6 +178,11 @@ def select_n_components(
         one cluster, and of no use when components share a mean.
     n_folds : int
         For "held_out". Rows are dealt into folds at random, by a fixed seed.
+    cv, groups
+        Folds as scikit-learn's ``cross_val_score`` takes them, in place of ``n_folds``: a splitter
+        such as ``GroupKFold()``, or (train, test) pairs of row numbers. They imply "held_out".
+    sample_weight : (N,) array
+        A weight of 2 counts a row twice, in fitting and in scoring.
     verbose : bool
         Show progress on standard error.
 
@@ -163,26 +196,30 @@ def select_n_components(
     estimator = GMRFMixture(random_state=0) if estimator is None else estimator
     if not isinstance(estimator, GMRFMixture):
         raise TypeError(f"estimator must be a GMRFMixture, not {type(estimator).__name__}")
+    if criterion is _BIC and cv is not None:
+        criterion = "held_out"
     check_choice("criterion", criterion, ("bic", "held_out", "silhouette"))
+    _check_cv(criterion, cv, groups)
     if isinstance(candidates, Integral):
         raise TypeError(f"candidates must list the numbers to try, as range(1, {candidates} + 1)")
     counts = np.unique([check_count("each candidate", count) for count in candidates])
     if len(counts) == 0:
         raise ValueError("candidates is empty; give numbers of components, such as range(1, 9)")
     mixture = _as_mixture(estimator)
-    rows = mixture._rows(X, None)
+    rows = with_weights_as_counts(mixture._rows(X, sample_weight))
     if counts[-1] > rows.n_rows:
         raise ValueError(f"{counts[-1]} components are more than the {rows.n_rows} rows to fit")
-    folds = _folds(rows, n_folds) if criterion == "held_out" else []
+    folds = make_folds(rows, n_folds, cv, groups) if criterion == "held_out" else []
 
     def fitted(count: int, training: Rows) -> GMRFMixture:
         return clone(mixture).set_params(n_components=int(count)).fit(training)
 
-    scores, models = [], []
+    scores, models, by_fold = [], [], []
     with progress("Choosing K", len(counts), show=verbose) as meter:
         for count in counts:
             if folds:
-                score = float(np.mean([fitted(count, train).score(test) for train, test in folds]))
+                by_fold.append([fitted(count, train).score(test) for train, test in folds])
+                score = float(np.mean(by_fold[-1]))
             else:
                 models.append(fitted(count, rows))
                 score = (
@@ -196,22 +233,26 @@ def select_n_components(
         )
     index = np.nanargmin(scores) if criterion == "bic" else np.nanargmax(scores)
     model = fitted(counts[index], rows) if folds else models[index]
-    return Selection(int(counts[index]), model, counts, np.array(scores))
+    return Selection(
+        int(counts[index]), model, counts, np.array(scores), np.array(by_fold) if folds else None
+    )
 
 
 class _Path:
-    """A mixture for each fold, of which each fit starts from the last."""
+    """One mixture for each fold. Each fit along the path starts from the one before."""
 
     def __init__(
-        self, mixture: GMRFMixture, folds: list[tuple[Rows, Rows]], criterion: str, gamma: float
+        self, mixture: GMRFMixture, folds: list[Fold], criterion: str, gamma: float, n_rows: float
     ) -> None:
         self._model = DebiasedGlasso() if mixture.precision is None else mixture.precision
         if not isinstance(self._model, DebiasedGlasso | Glasso):
             raise ValueError(f"{self._model!r} has no alpha; use DebiasedGlasso or Glasso")
         self._folds, self._criterion, self._gamma = folds, criterion, gamma
         self.n = folds[0][0].n_columns
-        self.rows_each = folds[0][0].n_rows / check_count("n_components", mixture.n_components)
+        self.rows_each = n_rows / check_count("n_components", mixture.n_components)
         self.neighbours = 0.0
+        self.fold_scores: dict[float, list[float]] = {}
+        """By alpha. Branches share it."""
         # One warm iteration refits a single Gaussian exactly.
         max_iter = 1 if mixture.n_components == 1 else mixture.max_iter
         self._mixtures = [
@@ -244,6 +285,7 @@ class _Path:
                 scores.append(mixture.bic(train) + 4 * self._gamma * edges * np.log(self.n))
             else:
                 scores.append(mixture.score(test) if train is not test else self.neighbours)
+        self.fold_scores[alpha] = scores
         return float(np.mean(scores))
 
 
@@ -297,25 +339,29 @@ def _as_mixture(estimator: Any) -> GMRFMixture:
     return clone(estimator).set_params(checkpoint=None)
 
 
-def _folds(rows: Rows, n_folds: int) -> list[tuple[Rows, Rows]]:
-    """Training and test rows as weights of 0 and 1, so that nothing is copied."""
-    if check_count("n_folds", n_folds, least=2) > rows.n_rows:
-        raise ValueError(f"n_folds={n_folds} is more than the {rows.n_rows} rows")
-    folds = np.resize(np.arange(n_folds, dtype=np.min_scalar_type(n_folds)), rows.n_rows)
-    np.random.default_rng(0).shuffle(folds)
-    return [
-        (replace(rows, weights=folds != fold), replace(rows, weights=folds == fold))
-        for fold in range(n_folds)
-    ]
+def _check_cv(criterion: str, cv: Any, groups: Any) -> None:
+    if cv is not None and criterion != "held_out":
+        raise ValueError(f"cv goes with criterion='held_out', not with {criterion!r}")
+    if groups is not None and cv is None:
+        raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold()")
 
 
 def _silhouette(mixture: GMRFMixture, rows: Rows) -> float:
+    """Rousseeuw's mean silhouette, in which a row counts as often as its weight says."""
     ranks = sample_ranks(rows.n_rows, _SILHOUETTE_ROWS, np.random.default_rng(0))
-    X = Table(rows, current_runner(), 1).sample(ranks).load().X
-    labels = mixture.predict(Rows(X, names=rows.names))
-    if not 1 < len(np.unique(labels)) < len(X):
+    _, X, weights = Table(rows, current_runner(), 1).sample(ranks).load()
+    X, weights = X[weights > 0], weights[weights > 0]
+    found, labels = np.unique(mixture.predict(Rows(X, names=rows.names)), return_inverse=True)
+    if not 1 < len(found) < len(X):
         return np.nan
-    return float(silhouette_score(X, labels))
+    members, own = np.eye(len(found))[labels] * weights[:, None], (np.arange(len(X)), labels)
+    distances, sizes = pairwise_distances(X - X.mean(axis=0)) @ members, members.sum(axis=0)
+    others = sizes[labels] - np.minimum(weights, 1)
+    within = distances[own] / np.where(others > 0, others, 1)
+    distances[own] = np.inf
+    between = (distances / sizes).min(axis=1)
+    widths = np.where(others > 0, (between - within) / np.maximum(between, within), 0)
+    return float(np.average(widths, weights=weights))
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import normalized_mutual_info_score, silhouette_score
+from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit, cross_val_score
 
 import scalegmrf as sg
 from scalegmrf.datasets import laplacian_precision, make_diffusion_mixture, sample_gmrf
@@ -100,6 +101,55 @@ def test_three_blobs_are_counted(blobs, criterion):
         assert selection.scores[2] == pytest.approx(silhouette_score(blobs, np.arange(450) // 150))
 
 
+@pytest.mark.parametrize("cv", [3, GroupKFold(3), TimeSeriesSplit(2)])
+def test_each_fold_scores_as_in_scikit_learn(X, cv):
+    X, groups = X[:200, :6], np.arange(200) % 7 if isinstance(cv, GroupKFold) else None
+    selection = sg.select_alpha(X, sg.GMRF(sg.Glasso()), alphas=[0.1, 0.3], cv=cv, groups=groups)
+    expected = [
+        cross_val_score(sg.GMRF(sg.Glasso(alpha)), X, cv=cv, groups=groups) for alpha in (0.1, 0.3)
+    ]
+    np.testing.assert_allclose(selection.fold_scores, expected, rtol=1e-7)
+    np.testing.assert_allclose(selection.scores, np.mean(expected, axis=1), rtol=1e-7)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "silhouette"])
+def test_whole_weights_select_as_repeated_rows_do(blobs, criterion):
+    counts = np.random.default_rng(0).integers(0, 4, len(blobs))
+    weighted = sg.select_n_components(blobs, [3], criterion=criterion, sample_weight=counts)
+    repeated = sg.select_n_components(blobs.repeat(counts, axis=0), [3], criterion=criterion)
+    np.testing.assert_allclose(weighted.scores, repeated.scores, rtol=1e-6)
+    assert weighted.fold_scores is None
+
+
+def test_weights_that_sum_to_one_select_as_no_weights_do(X):
+    weighted = sg.select_alpha(X, alphas=[0.02, 0.2], sample_weight=np.full(len(X), 1 / len(X)))
+    np.testing.assert_allclose(weighted.scores, sg.select_alpha(X, alphas=[0.02, 0.2]).scores)
+
+
+def test_folds_keep_lazy_weights(blobs):
+    weights, splits = np.arange(450) % 3, list(KFold(2, shuffle=True, random_state=0).split(blobs))
+    selection = sg.select_n_components(
+        da.from_array(blobs, chunks=200), [1], cv=splits, sample_weight=da.from_array(weights, 200)
+    )
+    by_hand = [
+        sg.GMRF().fit(blobs[a], sample_weight=weights[a]).score(blobs[b], sample_weight=weights[b])
+        for a, b in splits
+    ]
+    np.testing.assert_allclose(selection.fold_scores, [by_hand], rtol=1e-6)
+
+
+def test_the_estimators_checkpoint_is_left_alone(blobs, tmp_path):
+    path = tmp_path / "fit.ckpt"
+    estimator = sg.GMRFMixture(3, checkpoint=path, random_state=0)
+    sg.select_alpha(blobs, estimator, alphas=[0.3])
+    assert not path.exists()
+    estimator.fit(blobs)
+    saved = path.read_bytes()
+    sg.select_alpha(blobs, estimator, alphas=[0.3]).estimator.fit(blobs[:100])
+    sg.select_n_components(blobs, [2, 3], estimator)
+    assert (path.read_bytes(), estimator.checkpoint) == (saved, path)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -108,6 +158,10 @@ def test_three_blobs_are_counted(blobs, criterion):
         (lambda X: sg.select_alpha(X, criterion="neighbors"), "n_neighbors"),
         (lambda X: sg.select_alpha(X, alphas=[]), "empty"),
         (lambda X: sg.select_alpha(X[:3], criterion="held_out"), "5 is more than the 3 rows"),
+        (lambda X: sg.select_n_components(X, [1], criterion="bic", cv=3), "cv goes with"),
+        (lambda X: sg.select_alpha(X, groups=np.arange(450)), "GroupKFold"),
+        (lambda X: sg.select_alpha(X, cv=iter([])), "no splits"),
+        (lambda X: sg.select_alpha(X, sample_weight=np.full(450, np.nan)), "must be finite"),
         (lambda X: sg.select_n_components(X, [0, 1]), "at least 1"),
         (lambda X: sg.select_n_components(X, [999]), "999 components are more than the 450"),
         (lambda X: sg.select_n_components(X, [1], criterion="silhouette"), "two clusters"),
