@@ -22,7 +22,7 @@ from examples.bsds import output_folder, parser_for
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.runner import current_runner
 from scalegmrf.engine.sources import Block, Rows
-from scalegmrf.storage.stores import StoredRows
+from scalegmrf.storage.stored_rows import StoredRows
 
 WORKERS_PER_PROCESS = 64  # more would run out of file descriptors for their connections
 LOOPBACK: dict[str, Any] = {

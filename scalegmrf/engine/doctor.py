@@ -13,7 +13,8 @@ import numpy as np
 from scalegmrf.engine.gpu import GpuStatus, gpu_status
 from scalegmrf.engine.runner import current_runner
 from scalegmrf.storage.locations import Location, StorageOptions, is_url, redact
-from scalegmrf.storage.stores import StoredRows, open_array
+from scalegmrf.storage.stored_rows import StoredRows
+from scalegmrf.storage.stores import open_array
 
 _PACKAGES = (
     "scalegmrf",

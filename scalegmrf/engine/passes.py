@@ -23,7 +23,7 @@ from scalegmrf.engine.runner import (
     stop_if_cancelled,
     task,
 )
-from scalegmrf.engine.sources import Block, Rows, is_dask_array
+from scalegmrf.engine.sources import Block, Rows, is_dask_array, is_stored
 
 _TASKS_PER_THREAD = 8  # keeps threads busy to the end of a pass
 _MOST_BLOCKS_PER_TASK = 32  # seconds of work, so that little is lost with a worker
@@ -113,8 +113,7 @@ class Table:
         if (size, keep) not in self._cuts:
             spans = [range(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
             template = replace(self.rows, values=None, weights=None)
-            values = self._cut(self.rows.values, spans, keep)
-            weights = self._cut(self.rows.weights, spans, keep)
+            values, weights = self._cut_both(spans, keep)
             cut = zip(spans, values, weights, strict=True)
             self._cuts = {(size, keep): [Part(span, template, v, w) for span, v, w in cut]}
         return self._cuts[size, keep]
@@ -170,17 +169,72 @@ class Table:
         blocks = max(blocks, rows.chunk_rows / size, 1)
         return int(size * 2 ** math.floor(math.log2(blocks)))
 
+    def _cut_both(self, spans: list[range], keep: bool) -> tuple[list[Any], list[Any]]:
+        values, weights = self.rows.values, self.rows.weights
+        if not (is_dask_array(values) and is_dask_array(weights)):
+            return self._cut(values, spans, keep), self._cut(weights, spans, keep)
+        import dask.array as da
+
+        # One task yields both. Computed apart, a shuffle could put them in different orders.
+        axes = tuple(range(values.ndim))
+        arguments = _rechunked(values, spans), axes, _rechunked(weights, spans), axes[:1]
+        pairs = da.blockwise(_Weighted, axes, *arguments, meta=values._meta, align_arrays=False)
+        return self._pieces_of(pairs, keep), [None] * len(spans)
+
     def _cut(self, array: Any, spans: list[range], keep: bool) -> list[Any]:
         if array is None:
             return [None] * len(spans)
         if is_dask_array(array):
-            chunks = (tuple(map(len, spans)), *((length,) for length in array.shape[1:]))
-            lazy = list(array.rechunk(chunks, method="tasks").to_delayed().ravel())
-            if keep and array.nbytes <= _KEPT_BYTES_PER_THREAD * self.runner.n_threads():
-                return list(self.runner.persist(*(task("rows", np.asarray, x) for x in lazy)))
-            return lazy
-        pieces = [array[span.start : span.stop] for span in spans]
-        return list(map(self.runner.share, pieces)) if isinstance(array, np.ndarray) else pieces
+            return self._pieces_of(_rechunked(array, spans), keep)
+        if is_stored(array):
+            return _sharing_chunks(array, spans)
+        return [self.runner.share(array[span.start : span.stop]) for span in spans]
+
+    def _pieces_of(self, array: Any, keep: bool) -> list[Any]:
+        lazy = list(array.to_delayed().ravel())
+        if keep and array.nbytes <= _KEPT_BYTES_PER_THREAD * self.runner.n_threads():
+            return list(self.runner.persist(*(task("rows", _in_memory, x) for x in lazy)))
+        return lazy
+
+
+class _Weighted(NamedTuple):
+    """One task's values and weights, as one result."""
+
+    values: Any
+    weights: Any
+
+
+def _rechunked(array: Any, spans: list[range]) -> Any:
+    chunks = (tuple(map(len, spans)), *((length,) for length in array.shape[1:]))
+    return array.rechunk(chunks, method="tasks")
+
+
+def _in_memory(piece: Any) -> Any:
+    return _Weighted(*map(np.asarray, piece)) if isinstance(piece, _Weighted) else np.asarray(piece)
+
+
+def _sharing_chunks(stored: Any, spans: list[range]) -> list[Any]:
+    """Each span's rows. A chunk that several spans need is read for them all by a task of its own.
+
+    Such a span is a list of its ``StoredRows`` and those tasks, which ``_assembled`` joins.
+    """
+    height, offset = stored.chunk_rows, stored.rows.start
+    shared = {}
+    for span in spans[1:]:
+        chunk, cut = divmod(offset + span.start, height)
+        if cut and chunk not in shared:
+            rows = stored[max(span.start - cut, 0) : span.start - cut + height]
+            shared[chunk] = task("read", type(rows).excerpt, rows)
+    pieces = []
+    for span in spans:
+        ends = sorted({(offset + row) // height for row in (span[0], span[-1])} & shared.keys())
+        own = stored[span.start : span.stop]
+        pieces.append([own, *(shared[chunk] for chunk in ends)] if ends else own)
+    return pieces
+
+
+def _assembled(piece: Any) -> Any:
+    return piece[0].holding(piece[1:]) if isinstance(piece, list) else piece
 
 
 def _call_on_rows(
@@ -191,6 +245,9 @@ def _call_on_rows(
     weights: Any,
     *args: Any,
 ) -> Any:
+    if isinstance(values, _Weighted):
+        values, weights = values
+    values, weights = _assembled(values), _assembled(weights)
     return function(replace(template, values=values, weights=weights, first_row=first_row), *args)
 
 

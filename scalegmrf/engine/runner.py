@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.heap import reusing_memory
+from scalegmrf.storage.locations import OutOfSightError
 
 T = TypeVar("T")
 
@@ -67,7 +68,15 @@ def run_task(function: Callable[..., T], *args: Any) -> T:
     """The body of every task."""
     # Not in the client, where a nanny sets the same variable too late for it to count.
     with one_blas_thread(), reusing_memory() if current_worker() else nullcontext():
-        return function(*args)
+        try:
+            return function(*args)
+        except OutOfSightError as error:
+            worker = current_worker()
+            who = "This process" if worker is None else f"The worker at {worker.address}"
+            raise FileNotFoundError(
+                f"{who} {error}. Every worker must see the same store at the same path or URL, "
+                "so keep it on a shared disk or in a bucket, and close a ZipStore after writing it."
+            ) from None
 
 
 def current_worker() -> Any:

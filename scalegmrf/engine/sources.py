@@ -1,5 +1,6 @@
 """The kinds of input that hold rows, behind one interface that yields clean float blocks."""
 
+import itertools
 import math
 import os
 import sys
@@ -60,17 +61,11 @@ class Rows:
 
     def stored_blocks(self, size: int) -> Iterator[Block]:
         """Blocks of ``size`` rows as they are stored: flattened, but not converted or checked."""
-        step = size * math.ceil(self.chunk_rows / size)
-        for start in range(0, self.n_rows, step):
-            values = np.asarray(self.values[start : start + step])
-            weights = (
-                np.ones(len(values))
-                if self.weights is None
-                else np.array(self.weights[start : start + step], np.float64)
-            )
-            for at in range(0, len(values), size):
-                X = values[at : at + size].reshape(-1, self.n_columns)
-                yield Block(self.first_row + start + at, X, weights[at : at + size])
+        pieces = _pieces(self.values, size)
+        weights = None if self.weights is None else _pieces(self.weights, size)
+        for first_row, X in zip(itertools.count(self.first_row, size), pieces):
+            own = np.ones(len(X)) if weights is None else np.array(next(weights), np.float64)
+            yield Block(first_row, X.reshape(-1, self.n_columns), own)
 
     def blocks(self, size: int, *, check: bool = False) -> Iterator[Block]:
         """Blocks of ``size`` rows. ``check`` raises ValueError for the first unusable row."""
@@ -112,7 +107,9 @@ def as_rows(
     allow_missing_chunks: bool = False,
 ) -> Rows:
     """Wrap an array, DataFrame, DataArray, Dask collection, Zarr array, or Zarr path or URL."""
-    rows = X
+    rows, names = X, _column_names(X)
+    if _share_their_partitions(X, sample_weight):
+        X, sample_weight = _from_one_computation(X, sample_weight)
     if not isinstance(rows, Rows):
         values = _as_array(X, "X", storage_options, allow_missing_chunks)
         if len(values.shape) < 2:
@@ -120,7 +117,7 @@ def as_rows(
                 f"X must have one row per sample, but its shape is {values.shape}. Reshape your "
                 "data with X.reshape(-1, 1) for one column, or X.reshape(1, -1) for one row."
             )
-        rows = Rows(values, names=_column_names(X))
+        rows = Rows(values, names=names)
     if rows.n_rows == 0 or rows.n_columns == 0:
         what = "0 sample(s)" if rows.n_rows == 0 else "0 feature(s)"
         raise ValueError(
@@ -144,6 +141,49 @@ def is_dask_array(value: object) -> bool:
     return _is_instance(value, "dask.array", "Array")
 
 
+def is_stored(value: object) -> bool:
+    """Whether ``value`` is a ``StoredRows``, without importing Zarr for the sake of asking."""
+    return _is_instance(value, "scalegmrf.storage.stored_rows", "StoredRows")
+
+
+def _pieces(array: Any, size: int) -> Iterator[np.ndarray]:
+    if is_stored(array):
+        return iter(array.pieces(size))
+    return (np.asarray(array[at : at + size]) for at in range(0, array.shape[0], size))
+
+
+def _share_their_partitions(X: Any, weights: Any) -> bool:
+    """Whether these are columns of one Dask DataFrame, or were computed from them row by row."""
+    frames = "dask.dataframe"
+    if not (_is_instance(X, frames, "DataFrame") and _is_instance(weights, frames, "Series")):
+        return False
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    return bool(are_co_aligned(X.expr, weights.expr))
+
+
+def _from_one_computation(X: Any, weights: Any) -> tuple[Any, Any]:
+    """Both as Dask arrays. Converted apart, each would be shuffled into an order of its own."""
+    X = _numeric_frame(X, "X")
+    columns = _numeric_frame(weights.to_frame(), "sample_weight")
+    meta = dict.fromkeys(range(len(X.columns) + 1), np.result_type(*X.dtypes, np.float64))
+    both = X.map_partitions(_side_by_side, columns, meta=meta, enforce_metadata=False)
+    table = both.to_dask_array(lengths=True)
+    return table[:, :-1].astype(X.dtypes.iloc[0]), table[:, -1]
+
+
+def _side_by_side(X: Any, weights: Any) -> Any:
+    if len(X) != len(weights):
+        raise ValueError("sample_weight and X differ in length. Give one weight per row.")
+    return type(X)(np.hstack([X.to_numpy(), weights.to_numpy(np.float64)]), index=X.index)
+
+
+def _is_zarr_source(value: object) -> bool:
+    kinds = [("zarr", "Array"), ("zarr", "Group"), ("zarr.abc.store", "Store")]
+    kinds += [("zarr.storage", "StorePath"), ("fsspec", "FSMap")]
+    return isinstance(value, str | os.PathLike) or any(_is_instance(value, *kind) for kind in kinds)
+
+
 def _is_instance(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
@@ -155,8 +195,9 @@ def _as_array(value: Any, name: str, storage_options: StorageOptions, allow_miss
         raise TypeError(f"{name} is a Dataset. Pass one of its variables: {list(value.data_vars)}.")
     if _is_instance(value, "xarray", "DataArray"):
         value = value.data
-    if isinstance(value, str | os.PathLike) or type(value).__module__.startswith("zarr."):
-        from scalegmrf.storage.stores import StoredRows, open_array
+    if _is_zarr_source(value):
+        from scalegmrf.storage.stored_rows import StoredRows
+        from scalegmrf.storage.stores import open_array
 
         array: Any = StoredRows(open_array(value, storage_options), allow_missing)
     elif hasattr(value, "to_dask_array"):

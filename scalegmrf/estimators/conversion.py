@@ -1,5 +1,6 @@
 """To and from scikit-learn's ``GaussianMixture``."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,21 @@ def from_sklearn(mixture: GaussianMixture) -> tuple[dict[str, Any], Fitted]:
     if mixture.covariance_type in ("diag", "spherical"):
         factors = factors.reshape(n_components, -1, 1) * np.eye(n)
     precisions = np.broadcast_to(factors @ factors.mT, (n_components, n, n))
-    components = map(Component.from_dense, means, precisions)
+    counts = _free_parameters(mixture.covariance_type, n_components, n)
+    components = (
+        replace(Component.from_dense(mean, precision), n_parameters=count)
+        for mean, precision, count in zip(means, precisions, counts, strict=True)
+    )
     parameters = Parameters.of(np.array(mixture.weights_, np.float64), components)
     bounds = tuple(map(float, getattr(mixture, "lower_bounds_", ())))
     arguments = {name: getattr(mixture, name) for name in _SHARED_ARGUMENTS}
     fitted = Fitted(parameters, bounds, bool(getattr(mixture, "converged_", False)))
     return arguments | {"precision": Dense()}, fitted
+
+
+def _free_parameters(covariance_type: str, n_components: int, n: int) -> list[int]:
+    """In each component's covariance. A tied one counts once, with the first component."""
+    full = n * (n + 1) // 2
+    if covariance_type == "tied":
+        return [full] + [0] * (n_components - 1)
+    return [{"full": full, "diag": n, "spherical": 1}[covariance_type]] * n_components

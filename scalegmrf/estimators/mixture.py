@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.base import DensityMixin
 from sklearn.mixture import GaussianMixture
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
@@ -13,16 +13,17 @@ from sklearn.utils.validation import check_is_fitted
 from scalegmrf.engine import outputs
 from scalegmrf.engine.sources import Rows, as_rows
 from scalegmrf.estimators import conversion
+from scalegmrf.estimators.credentials import DiscreetEstimator
 from scalegmrf.estimators.fitted import Fitted, read_only
 from scalegmrf.estimators.graphs import Edge, edge_list, partial_correlations
 from scalegmrf.estimators.training import train
 from scalegmrf.estimators.validation import check_columns, checked_settings
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.storage.archive import write_record
-from scalegmrf.storage.locations import Location, StorageOptions, is_url, redact
+from scalegmrf.storage.locations import Location, StorageOptions
 
 
-class GMRFMixture(DensityMixin, BaseEstimator):
+class GMRFMixture(DensityMixin, DiscreetEstimator):
     """A Gaussian mixture whose components have sparse precision matrices, fitted by EM.
 
     ``X`` is anything with N rows of n numbers: a NumPy array, a pandas or Dask DataFrame, an
@@ -222,29 +223,6 @@ class GMRFMixture(DensityMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
-
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        return str(BaseEstimator.__repr__(self._without_credentials(), N_CHAR_MAX))
-
-    def _repr_mimebundle_(self, **options: Any) -> Any:
-        return BaseEstimator._repr_mimebundle_(self._without_credentials(), **options)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # An unfitted estimator keeps its credentials, for parallel searches that pickle it to fit.
-        state = dict(super().__getstate__())
-        return state | self._redactions() if self.__sklearn_is_fitted__() else state
-
-    def _redactions(self) -> dict[str, Any]:
-        path = self.checkpoint
-        return {
-            "storage_options": None,
-            "checkpoint": redact(path) if path and is_url(path) else path,
-        }
-
-    def _without_credentials(self) -> Self:
-        shown = object.__new__(type(self))
-        shown.__dict__.update(vars(self) | self._redactions())
-        return shown
 
     def _adopt(self, fitted: Fitted, names: np.ndarray | None) -> Self:
         self._fitted = fitted

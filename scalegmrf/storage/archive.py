@@ -26,6 +26,7 @@ from scalegmrf.storage.locations import (
     redact,
     remote,
 )
+from scalegmrf.storage.retries import with_retries
 
 VERSION = 1
 
@@ -156,7 +157,7 @@ def _open(path: Location, storage_options: StorageOptions) -> IO[bytes]:
         if not is_remote(path):
             return local_path(path).open("rb")
         with remote(path, storage_options) as (system, name):
-            return io.BytesIO(system.cat_file(name))
+            return io.BytesIO(with_retries(lambda: system.cat_file(name)))
     except FileNotFoundError:
         raise FileNotFoundError(f"There is no file at {redact(path)}. Check the path.") from None
     except IsADirectoryError:

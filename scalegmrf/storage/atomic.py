@@ -21,6 +21,7 @@ from scalegmrf.storage.locations import (
     redact,
     remote,
 )
+from scalegmrf.storage.retries import with_retries
 
 _KEPT_NAME_BYTES = 200  # of the 255 that file systems allow, which leaves room for our suffix
 
@@ -63,7 +64,7 @@ def atomic_write(
         yield buffer
         check_writable(path, overwrite=overwrite, storage_options=storage_options)
         with remote(path, storage_options) as (system, name):
-            _upload(system, name, buffer.getvalue())
+            with_retries(lambda: _upload(system, name, buffer.getvalue()))
         return
     target = local_path(path)
     partial = target.with_name(_partial_name(target.name))
@@ -85,8 +86,8 @@ def try_writing_beside(url: Location, storage_options: StorageOptions) -> None:
     """Write and delete an empty file. Only that shows whether a bucket takes our writes."""
     with remote(url, storage_options) as (system, name):
         probe = _beside(name)
-        system.pipe_file(probe, b"")
-        system.rm_file(probe)
+        with_retries(lambda: system.pipe_file(probe, b""))
+        with_retries(lambda: system.rm_file(probe))
 
 
 def remove_leftovers(target: Path) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import fsspec
 
 from scalegmrf.errors import FormatError
+from scalegmrf.storage.retries import UnavailableError, with_retries
 
 Location = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -19,6 +20,10 @@ _USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/:@\s\[]*:(?!\d+/)\S*|[^/\s]*)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 _SHORTEST_SECRET = 6
 _LOCAL_SCHEME = re.compile(r"^(file|local)://")
+
+
+class OutOfSightError(FileNotFoundError):
+    """A process does not see the array that it was given. The message is what follows its name."""
 
 
 def is_url(location: Location) -> bool:
@@ -45,7 +50,7 @@ def look_up(location: Location, storage_options: StorageOptions = None) -> dict[
         if not is_remote(location):
             return dict(fsspec.filesystem("file").info(local_path(location)))
         with remote(location, storage_options) as (system, name):
-            return dict(system.info(name))
+            return dict(with_retries(lambda: system.info(name)))
     except (FileNotFoundError, NotADirectoryError):
         return None
 
@@ -69,17 +74,24 @@ def redact(text: object, storage_options: StorageOptions = None) -> str:
 
 
 @contextmanager
-def reaching(location: Location, storage_options: StorageOptions) -> Iterator[None]:
-    """Reword a remote store's exceptions, which are its own and can quote credentials."""
+def reaching(
+    location: Location, storage_options: StorageOptions, *, always: bool = False
+) -> Iterator[None]:
+    """Reword a remote store's exceptions, which are its own and can quote credentials.
+
+    ``always`` does the same for a local one.
+    """
     try:
         yield
     except (FormatError, FileExistsError, IsADirectoryError, ImportError, MemoryError):
         raise
     except Exception as error:
-        if not is_remote(location):
+        if not (always or is_remote(location)):
             raise
-        kind = type(error) if type(error) in (FileNotFoundError, PermissionError) else OSError
-        raise kind(f"Cannot use {redact(location)}: {redact(error, storage_options)}") from None
+        kinds = (FileNotFoundError, PermissionError, UnavailableError, OSError)
+        kind = next((kind for kind in kinds if isinstance(error, kind)), OSError)
+        prefix = f"Cannot use {redact(location)}: "
+        raise kind(prefix + redact(error, storage_options).removeprefix(prefix)) from None
 
 
 def _strings(value: object) -> Iterator[str]:

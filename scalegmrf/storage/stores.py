@@ -1,148 +1,193 @@
-"""Reading Zarr arrays, without Zarr's habit of filling in what is missing."""
+"""Opening, creating and deleting Zarr stores, however they are named."""
 
-import asyncio
-import itertools
-import math
-from collections.abc import Iterator
+import shutil
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import fsspec
 import zarr
-from zarr.core.sync import sync
+from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore, ZipStore
 
 from scalegmrf.errors import FormatError
-from scalegmrf.storage.locations import Location, StorageOptions, is_url, redact
+from scalegmrf.storage.locations import (
+    Location,
+    StorageOptions,
+    is_remote,
+    local_path,
+    reaching,
+    redact,
+    remote,
+)
+from scalegmrf.storage.retries import with_retries
 
+MARK = "scalegmrf"
+"""The attribute that describes a store of ours."""
 PATCH_STORE_VERSION = 1
 
+Source = Location | zarr.Array | zarr.Group | Store | StorePath | fsspec.FSMap
 
-def open_array(
-    location: Location | zarr.Array | zarr.Group, storage_options: StorageOptions = None
-) -> zarr.Array:
-    """Open a Zarr 2 or 3 array read-only, or the only array in a group. Creates nothing."""
-    node = location
-    if not isinstance(node, zarr.Array | zarr.Group):
-        node = _open_node(node, storage_options)
+_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+
+
+def open_array(source: Source, storage_options: StorageOptions = None) -> zarr.Array:
+    """Open a Zarr 2 or 3 array read-only, or the only variable in a group. Creates nothing."""
+    node = open_node(source, storage_options)
     name = redact(node.store_path)
     if isinstance(node, zarr.Group):
-        members = dict(node.members(max_depth=None))
-        arrays = {key: item for key, item in members.items() if isinstance(item, zarr.Array)}
-        if len(arrays) != 1:
+        with reaching(name, credentials_of(node.store), always=True):
+            variables = _variables(node)
+        if len(variables) != 1:
             raise ValueError(
-                f"{name} is a Zarr group of {len(arrays)} arrays: {sorted(arrays)}. "
+                f"{name} is a Zarr group of {len(variables)} arrays: {variables}. "
                 "Add the name of the one to use to the path."
             )
-        (node,) = arrays.values()
-    mark = node.attrs.get("scalegmrf")
+        return open_array(node.store_path / variables[0])
+    mark: Any = node.attrs.get(MARK)
     if isinstance(mark, dict):
         if mark.get("version", 0) > PATCH_STORE_VERSION:
             raise FormatError(f"{name} was written by a newer release. Upgrade scalegmrf.")
         if mark.get("complete") is not True:
-            raise FormatError(f"The writing of {name} was interrupted. Extract the patches again.")
+            is_image = mark.get("kind") == "image"
+            remedy = (
+                "Repeat the command to finish it." if is_image else "Extract the patches again."
+            )
+            raise FormatError(f"The writing of {name} was interrupted. {remedy}")
     return node
 
 
-def _open_node(location: Location, storage_options: StorageOptions) -> zarr.Array | zarr.Group:
-    name = redact(location)
-    missing = FileNotFoundError(f"There is no Zarr array at {name}. Check the path.")
-    store: Any = location
-    options: dict[str, Any] = {}
-    if not is_url(location):
-        store = Path(location).expanduser().resolve()  # workers have other working folders
-        if not store.exists():
-            raise missing
-        if store.is_file():
-            if store.suffix != ".zip":
-                raise ValueError(
-                    f"{name} is a file, not a Zarr store. Load it and pass the array, for "
-                    "example with numpy.load(path, mmap_mode='r') or pandas.read_csv(path)."
-                )
-            store = zarr.storage.ZipStore(store, mode="r")
-    elif storage_options:
-        options["storage_options"] = dict(storage_options)
+def open_node(source: Source, storage_options: StorageOptions = None) -> zarr.Array | zarr.Group:
+    """Open an array or a group afresh, read-only and at an absolute location.
+
+    Only the node's own metadata counts. A consolidated copy goes stale when an array grows.
+    """
+    place = _place(source, storage_options)
+    name = redact(source if isinstance(source, str) else place)
     try:
-        return zarr.open(store, mode="r", **options)
+        with reaching(name, storage_options or credentials_of(place.store), always=True):
+            return with_retries(lambda: _open(place, consolidated=False))
     except FileNotFoundError:
-        raise missing from None
-    except ImportError:
-        raise
-    except Exception as error:  # each file system has its own exceptions
-        raise OSError(f"Cannot open {name}: {redact(error, storage_options)}") from None
+        raise FileNotFoundError(f"There is no Zarr array at {name}. Check the path.") from None
 
 
-class StoredRows:
-    """A lazy, picklable range of a Zarr array's rows. ``numpy.asarray`` reads it."""
+def read_only(store: Store) -> Store:
+    """A twin of ``store`` that cannot write, and means the same place in any working folder."""
+    changes: dict[str, Any] = {"_read_only": True}
+    if isinstance(store, LocalStore):
+        changes["root"] = store.root.resolve()
+    elif isinstance(store, ZipStore):
+        # A ZipStore reopens in its first mode when it is unpickled, copied or read after closing,
+        # and "w" then erases the file. One that is being written has no index on disk yet, so
+        # only its own handle can read it.
+        is_being_written = store._is_open and store._zf.mode != "r"
+        changes |= {"_zmode": "r", "_is_open": is_being_written or store.path is None}
+        changes["path"] = store.path and store.path.resolve()
+    elif isinstance(store, FsspecStore):
+        if isinstance(getattr(store.fs, "sync_fs", None), LocalFileSystem):
+            return LocalStore(local_path(store.path), read_only=True)
+        if "s3" in store.fs.protocol:  # else s3fs asks for each chunk's size before it reads it
+            options = {"max_concurrency": 1, **store.fs.storage_options}
+            changes["fs"] = type(store.fs)(*store.fs.storage_args, **options)
+    elif isinstance(store, WrapperStore):
+        changes["_store"] = read_only(store._store)
+    else:
+        with suppress(NotImplementedError):
+            return store if store.read_only else store.with_read_only(True)
+        return store
+    twin = object.__new__(type(store))
+    vars(twin).update(vars(store) | changes)
+    return twin
 
-    def __init__(self, array: zarr.Array, allow_missing: bool, rows: range | None = None) -> None:
-        self._array = array
-        self._ours = "scalegmrf" in array.attrs
-        self._allow_missing = allow_missing and not self._ours
-        self._rows = range(array.shape[0]) if rows is None else rows
-        self.shape = (len(self._rows), *array.shape[1:])
-        self.dtype = array.dtype
-        self.chunk_rows = array.chunks[0]
 
-    def __getitem__(self, rows: slice) -> "StoredRows":
-        return StoredRows(self._array, self._allow_missing, self._rows[rows])
+def credentials_of(store: Store) -> StorageOptions:
+    """What ``redact`` must keep out of this store's error messages."""
+    return getattr(getattr(store, "fs", None), "storage_options", None)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        if not self._allow_missing:
-            self._require_chunks()
-        try:
-            return np.asarray(self._array[self._rows.start : self._rows.stop], dtype)
-        except MemoryError:
-            raise
-        except Exception:  # each codec and file system has its own exceptions
-            return np.asarray(self._read_chunk_by_chunk(), dtype)
 
-    def _files(self) -> Iterator[tuple[str, tuple[slice, ...]]]:
-        """The key and the region of each chunk, or shard, that holds some of these rows."""
-        sizes = self._array.shards or self._array.chunks
-        spans = [self._rows, *map(range, self._array.shape[1:])]
-        grid = [
-            range(span.start // size, math.ceil(span.stop / size))
-            for span, size in zip(spans, sizes, strict=True)
-        ]
-        for index in itertools.product(*grid):
-            region = tuple(
-                slice(max(i * size, span.start), min((i + 1) * size, span.stop))
-                for i, size, span in zip(index, sizes, spans, strict=True)
-            )
-            yield self._array.metadata.encode_chunk_key(index), region
+def writable_store(location: Location, storage_options: StorageOptions = None) -> Store:
+    """The store at a path or URL, for creating arrays and writing their chunks.
 
-    def _require_chunks(self) -> None:
-        files = list(self._files())
+    Zarr deletes remote keys as patterns. So never pass it ``overwrite=True`` or the mode "w", but
+    call ``delete_store``; and set ``write_empty_chunks``, without which it deletes empty chunks.
+    """
+    if not is_remote(location):
+        return LocalStore(local_path(location))
+    return FsspecStore.from_url(str(location), dict(storage_options or {}))
 
-        async def look() -> list[bool]:
-            path = self._array.store_path
-            return await asyncio.gather(*((path / key).exists() for key, _ in files))
 
-        for (key, region), found in zip(files, sync(look()), strict=True):
-            if not found:
-                remedy = (
-                    "Copy the store again, or extract the patches again."
-                    if self._ours
-                    else "If a copy was interrupted, repeat it. Zarr also leaves out chunks that "
-                    "hold only the fill value; if that is the cause, pass "
-                    "allow_missing_chunks=True."
-                )
-                raise FormatError(f"{self._describe(key, region)} is missing. {remedy}")
+def delete_store(location: Location, storage_options: StorageOptions = None) -> None:
+    """Delete all that is under a path or URL, whose name is literal.
 
-    def _read_chunk_by_chunk(self) -> np.ndarray:
-        """A second try, which outlasts a passing fault and names the chunk of a lasting one."""
-        values = np.empty(self.shape, self.dtype)
-        for key, region in self._files():
-            rows = slice(region[0].start - self._rows.start, region[0].stop - self._rows.start)
-            try:
-                values[rows, *region[1:]] = self._array[region]
-            except Exception as error:
-                raise FormatError(
-                    f"{self._describe(key, region)} is corrupt or unreadable "
-                    f"({redact(error)}). Restore it from a copy."
-                ) from None
-        return values
+    Metadata goes last, so that an interruption leaves a store that can still be recognised.
+    """
+    if not is_remote(location):
+        root = local_path(location)
+        for entry in sorted(root.iterdir(), key=lambda path: path.name in _METADATA_FILES):
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry)
+            else:
+                entry.unlink()
+        root.rmdir()
+        return
+    with remote(location, storage_options) as (system, name):
+        folder = name.rstrip("/") + "/"
+        keys = [key for key in with_retries(lambda: system.find(folder)) if key.startswith(folder)]
+        for key in sorted(keys, key=lambda key: key.removeprefix(folder) in _METADATA_FILES):
+            with suppress(FileNotFoundError):
+                with_retries(partial(system.rm_file, key))  # `rm` would read it as a pattern
 
-    def _describe(self, key: str, region: tuple[slice, ...]) -> str:
-        rows = f"rows {region[0].start:,} to {region[0].stop - 1:,}"
-        return f"Chunk {key} ({rows}) of {redact(self._array.store_path)}"
+
+def _place(source: Source, storage_options: StorageOptions) -> StorePath:
+    if isinstance(source, zarr.Array | zarr.Group):
+        source = source.store_path
+    if isinstance(source, StorePath):
+        return StorePath(read_only(source.store), source.path)
+    if isinstance(source, Store):
+        store = source
+    elif isinstance(source, fsspec.FSMap):
+        store = FsspecStore.from_mapper(source, read_only=True)
+    elif is_remote(source):
+        with reaching(source, storage_options):
+            store = FsspecStore.from_url(str(source), dict(storage_options or {}), read_only=True)
+    else:
+        store = _local_store(local_path(source))
+    return StorePath(read_only(store))
+
+
+def _local_store(path: Path) -> Store:
+    if not path.is_file():
+        return LocalStore(path, read_only=True)
+    if path.suffix != ".zip":
+        raise ValueError(
+            f"{path} is a file, not a Zarr store. Load it and pass the array, for "
+            "example with numpy.load(path, mmap_mode='r') or pandas.read_csv(path)."
+        )
+    return ZipStore(path, mode="r")
+
+
+def _open(place: StorePath, *, consolidated: bool | None) -> zarr.Array | zarr.Group:
+    return zarr.open(place.store, path=place.path, mode="r", use_consolidated=consolidated)
+
+
+def _variables(group: zarr.Group) -> list[str]:
+    """The names of a group's arrays, less the coordinates that xarray stores beside its data."""
+    arrays = {}
+    with suppress(FileNotFoundError, NotImplementedError):
+        arrays = with_retries(lambda: _arrays(group))
+    if not arrays:  # a web server may list nothing, but the consolidated metadata has the names
+        arrays = with_retries(lambda: _arrays(_open(group.store_path, consolidated=None)))
+    coordinates = set()
+    for array in arrays.values():
+        axes: Any = getattr(array.metadata, "dimension_names", None)
+        coordinates |= {*(axes or array.attrs.get("_ARRAY_DIMENSIONS") or ())}
+        coordinates |= {*str(array.attrs.get("coordinates", "")).split()}
+    return sorted([n for n, a in arrays.items() if a.basename not in coordinates] or arrays)
+
+
+def _arrays(group: Any) -> dict[str, Any]:
+    return {
+        key: node for key, node in group.members(max_depth=None) if isinstance(node, zarr.Array)
+    }

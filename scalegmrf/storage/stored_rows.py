@@ -1,0 +1,195 @@
+"""Lazy handles on a Zarr array that read the same values in every process."""
+
+import copy
+import functools
+import hashlib
+import json
+import math
+import pickle
+import uuid
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import zarr
+from zarr.abc.store import RangeByteRequest
+from zarr.core.sync import sync
+
+from scalegmrf.errors import FormatError
+from scalegmrf.storage.chunk_reading import read_region
+from scalegmrf.storage.locations import OutOfSightError, redact
+from scalegmrf.storage.packing import Packing
+from scalegmrf.storage.retries import UnavailableError
+from scalegmrf.storage.stores import MARK, open_node, read_only
+
+_COMPARED_BYTES = 2**16
+_ARRAYS_KEPT_OPEN = 4  # in each worker: rows and weights, of two fits
+
+
+class StoredArray:
+    """A read-only, picklable handle on a Zarr array. Indexing with slices reads and unpacks.
+
+    A missing chunk is an error unless ``allow_missing``. Another process opens the array once, and
+    raises ``OutOfSightError`` unless it finds the same one.
+    """
+
+    def __init__(self, array: zarr.Array, allow_missing: bool = False) -> None:
+        array = zarr.Array(
+            zarr.AsyncArray(
+                array.metadata, zarr.storage.StorePath(read_only(array.store), array.path)
+            )
+        )
+        self._array: zarr.Array | None = array
+        self._address: _Address | None = None
+        self._packing = Packing.of(array)
+        self._ours = MARK in array.attrs
+        self._allow_missing = allow_missing and not self._ours
+        self.shape, self.chunks, self.dtype = array.shape, array.chunks, self._packing.dtype
+
+    def __getitem__(self, region: slice | tuple[slice, ...]) -> np.ndarray:
+        spans = region if isinstance(region, tuple) else (region,)
+        spans += (slice(None),) * (len(self.shape) - len(spans))
+        ranges = [range(length)[span] for length, span in zip(self.shape, spans, strict=True)]
+        if any(span.step != 1 for span in ranges):
+            raise IndexError("A stored array is read by slices without a step.")
+        array = _reopened(self._address) if self._array is None else self._array
+        numbers, hole = read_region(array, tuple(slice(r.start, r.start + len(r)) for r in ranges))
+        if hole is not None:
+            _look_again(array)  # every chunk is missing from a store that has gone
+            if not self._allow_missing:
+                raise FormatError(f"{hole} is missing. {self._remedy()}")
+        return self._packing.unpack(numbers)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._address is None and self._array is not None:
+            self._address = _Address.of(self._array)
+        return vars(self) | {"_array": None}
+
+    def _remedy(self) -> str:
+        if self._ours:
+            return "Copy the store again, or make it again."
+        return (
+            "If a copy was interrupted, repeat it. Zarr also leaves out chunks that hold only the "
+            "fill value; if that is the cause, pass allow_missing_chunks=True."
+        )
+
+
+class Excerpt(NamedTuple):
+    """Rows that have been read, and their numbers in the store."""
+
+    rows: range
+    values: np.ndarray
+
+
+class StoredRows:
+    """A lazy, picklable range of a Zarr array's rows. Slicing is free; ``numpy.asarray`` reads."""
+
+    def __init__(self, array: zarr.Array, allow_missing: bool, rows: range | None = None) -> None:
+        self._stored = StoredArray(array, allow_missing)
+        self._held: Sequence[Excerpt] = ()
+        self.rows = range(array.shape[0]) if rows is None else rows
+        """Their numbers in the store, where chunks start at the multiples of ``chunk_rows``."""
+        self.dtype = self._stored.dtype
+        self.chunk_rows = self._stored.chunks[0]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.rows), *self._stored.shape[1:])
+
+    def __getitem__(self, rows: slice) -> "StoredRows":
+        part = copy.copy(self)
+        part.rows = self.rows[rows]
+        return part
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self._stored[self.rows.start : self.rows.stop], dtype)
+
+    def excerpt(self) -> Excerpt:
+        """Read these rows, for other handles to be ``holding``."""
+        return Excerpt(self.rows, np.asarray(self))
+
+    def holding(self, excerpts: Sequence[Excerpt]) -> "StoredRows":
+        """The same rows, whose ``pieces`` take from ``excerpts`` what they need not read again."""
+        twin = copy.copy(self)
+        twin._held = excerpts
+        return twin
+
+    def pieces(self, size: int) -> Iterator[np.ndarray]:
+        """Consecutive pieces of ``size`` rows. A chunk that two pieces share is read once."""
+        at, unused = self.rows.start, np.empty((0, *self.shape[1:]), self.dtype)
+        for start in range(self.rows.start, self.rows.stop, size):
+            stop, parts = min(start + size, self.rows.stop), []
+            while start < stop:
+                if not len(unused):
+                    unused = self._read_at_least(at, stop)
+                    at += len(unused)
+                parts.append(unused[: stop - start])
+                unused, start = unused[stop - start :], start + len(parts[-1])
+            yield parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _read_at_least(self, start: int, stop: int) -> np.ndarray:
+        """From ``start`` to the end of the chunk that holds ``stop``, or to an excerpt's edge."""
+        stop = min(math.ceil(stop / self.chunk_rows) * self.chunk_rows, self.rows.stop)
+        for rows, values in self._held:
+            if start in rows:
+                return values[start - rows.start :]
+            if start < rows.start:
+                stop = min(stop, rows.start)
+        return self._stored[start:stop]
+
+
+class _Address(NamedTuple):
+    """How another process finds an array, and what it must find."""
+
+    token: str
+    """New for each handle, so that no process trusts what it saw for an earlier one."""
+    name: str
+    pickled_store: bytes
+    """As bytes, because unpickling a store can open it, and that must fail inside the task."""
+    path: str
+    n_rows: int
+    fingerprint: str
+
+    @classmethod
+    def of(cls, array: zarr.Array) -> "_Address":
+        name, store = redact(array.store_path), cloudpickle.dumps(array.store)
+        return cls(uuid.uuid4().hex, name, store, array.path, array.shape[0], _fingerprint(array))
+
+
+@functools.lru_cache(_ARRAYS_KEPT_OPEN)
+def _reopened(address: _Address) -> zarr.Array:
+    try:
+        array = open_node(zarr.storage.StorePath(pickle.loads(address.pickled_store), address.path))
+    except (UnavailableError, MemoryError):
+        raise
+    except Exception as error:  # each store has its own exceptions
+        raise OutOfSightError(f"cannot open {address.name} ({redact(error)})") from None
+    # Rows that were appended since do no harm.
+    if not (
+        isinstance(array, zarr.Array)
+        and _fingerprint(array) == address.fingerprint
+        and array.shape[0] >= address.n_rows
+    ):
+        raise OutOfSightError(f"finds another array at {address.name}")
+    return array
+
+
+def _look_again(array: zarr.Array) -> None:
+    try:
+        open_node(array)
+    except FileNotFoundError:
+        raise OutOfSightError(f"no longer finds {redact(array.store_path)}") from None
+
+
+def _fingerprint(array: zarr.Array) -> str:
+    layout = array.metadata.to_dict() | {"attributes": Packing.of(array), "shape": array.shape[1:]}
+    digest = hashlib.sha256(json.dumps(layout, sort_keys=True, default=str).encode())
+    # One path can hold other data on each machine, as an old copy on a scratch disk does.
+    if isinstance(array.store, zarr.storage.LocalStore | zarr.storage.ZipStore):
+        first_chunk = array.store_path / array.metadata.encode_chunk_key((0,) * array.ndim)
+        if (
+            start := sync(first_chunk.get(byte_range=RangeByteRequest(0, _COMPARED_BYTES)))
+        ) is not None:
+            digest.update(start.to_bytes())
+    return digest.hexdigest()
