@@ -19,7 +19,16 @@ from scalegmrf.cli.options import (
 )
 from scalegmrf.cli.terminal import say
 
-Precision = StrEnum("Precision", ["window", "dense", "debiased", "glasso", "lowrank"])
+Precision = StrEnum(
+    "Precision", ["window", "shared", "adaptive", "dense", "debiased", "glasso", "lowrank"]
+)
+_OPTION_OF = {
+    "window": "window",
+    "shared": "max_edges",
+    "debiased": "alpha",
+    "glasso": "alpha",
+    "lowrank": "rank",
+}
 
 
 def fit(
@@ -28,6 +37,9 @@ def fit(
     components: Components = 200,
     precision: Annotated[Precision, Option(help="The model of each matrix.")] = Precision.window,
     window: Annotated[int | None, Option(help="For 'window': its odd width. [default: 5]")] = None,
+    max_edges: Annotated[
+        int | None, Option(min=0, help="For 'shared': the most edges in the graph.")
+    ] = None,
     alpha: Annotated[float | None, Option(help="For 'debiased' and 'glasso': the penalty.")] = None,
     rank: Annotated[int | None, Option(help="For 'lowrank': the rank.")] = None,
     max_iter: Annotated[int, Option(min=1, help="The most EM iterations.")] = 100,
@@ -54,7 +66,9 @@ def fit(
     check_writable(output, overwrite=overwrite)
     if checkpoint is not None and os.path.abspath(checkpoint) == os.path.abspath(output):
         raise typer.BadParameter("it must differ from the output", param_hint="--checkpoint")
-    model = _precision_model(precision, store, window=window, alpha=alpha, rank=rank)
+    model = _precision_model(
+        precision, store, window=window, max_edges=max_edges, alpha=alpha, rank=rank
+    )
     stopping: dict[str, Any] = {} if tol is None else {"tol": tol}
     with connected(scheduler):
         prior = sg.fit_patch_prior(
@@ -75,12 +89,11 @@ def fit(
 
 
 def _precision_model(kind: Precision, store: str, **given: Any) -> Any:
-    takes = {"window": "window", "debiased": "alpha", "glasso": "alpha", "lowrank": "rank"}.get(
-        kind
-    )
+    takes = _OPTION_OF.get(kind)
     for name, setting in given.items():
         if setting is not None and name != takes:
-            raise typer.BadParameter(f"--precision {kind} does not take it", param_hint=f"--{name}")
+            option = "--" + name.replace("_", "-")
+            raise typer.BadParameter(f"--precision {kind} does not take it", param_hint=option)
     value: Any = given.get(takes or "")
     if value is None and kind in (Precision.glasso, Precision.lowrank):
         raise typer.BadParameter(f"--precision {kind} needs it", param_hint=f"--{takes}")
@@ -89,6 +102,10 @@ def _precision_model(kind: Precision, store: str, **given: Any) -> Any:
             from scalegmrf.imaging.training.prior_fitting import open_patches
 
             return sg.KnownSupport(sg.grid_support(open_patches(store)[1], window=value))
+        case Precision.shared:
+            return sg.SharedGraph(value)
+        case Precision.adaptive:
+            return sg.AdaptiveGraph()
         case Precision.dense:
             return sg.Dense()
         case Precision.debiased:

@@ -6,16 +6,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from scalegmrf.precision.adaptive_graph import AdaptiveGraph
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.precision.debiased import DebiasedGlasso
 from scalegmrf.precision.dense import Dense
 from scalegmrf.precision.glasso import Glasso
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.precision.low_rank import LowRank
+from scalegmrf.precision.shared_graph import SharedGraph
 from scalegmrf.support import Support, as_support
 
 # The only classes that a file can name.
-_MODELS = {cls.__name__: cls for cls in (DebiasedGlasso, Dense, Glasso, KnownSupport, LowRank)}
+_MODELS = {
+    cls.__name__: cls
+    for cls in (AdaptiveGraph, DebiasedGlasso, Dense, Glasso, KnownSupport, LowRank, SharedGraph)
+}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:

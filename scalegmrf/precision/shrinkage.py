@@ -94,7 +94,8 @@ def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
     # Rounding can leave a singular S slightly indefinite.
     lift = max(_LEAST_VARIANCE, -2 * variances[0])
     _, strength = _fit_prior(np.maximum(variances, lift), rows)
-    prior = np.minimum(strength, rows * _most_underestimate(np.maximum(variances, 0), rows))
+    floors = (floor / rows / deviations**2) @ axes**2
+    prior = np.minimum(strength, rows * _most_underestimate(np.maximum(variances, 0), floors, rows))
     return {
         "scatter": scatter,
         "count": np.array(count),
@@ -134,14 +135,23 @@ def _scatter(problem: Problem) -> tuple[np.ndarray, float]:
     return count * rescue.with_variances(problem)[0], max(count - 1, count / 2)
 
 
-def _most_underestimate(variances: np.ndarray, rows: float) -> np.ndarray:
+def _most_underestimate(variances: np.ndarray, floors: np.ndarray, rows: float) -> np.ndarray:
     """By how much each eigenvalue of a sample covariance can fall short of the true variance.
 
-    This is the lower edge of the Marchenko–Pastur law, with a margin of two deviations. Without
-    the limit, a prior that suits most directions would blur a pair of nearly equal columns.
+    Every eigenvalue loses rows to the directions fitted beside it. Those of like size also spread
+    out, down to the lower edge of the Marchenko–Pastur law. Without this limit, a prior that suits
+    most directions would blur a pair of nearly equal columns.
     """
-    edge = 1 - (math.sqrt(len(variances)) + 2) / math.sqrt(rows)
-    return variances * (edge**-2 - 1) if edge > 0 else np.full_like(variances, np.inf)
+    n = len(variances)
+    if rows <= n + 1:
+        return np.full(n, np.inf)
+    spread = (1 + math.sqrt(n / rows)) / (1 - math.sqrt(n / rows))
+    alike = np.searchsorted(variances, variances * spread**2, side="right") - np.searchsorted(
+        variances, variances / spread**2
+    )
+    left = rows - n + alike
+    factors = rows / left / (1 - np.sqrt(alike / left)) ** 2
+    return np.maximum((variances - floors) * factors - variances, variances / rows)
 
 
 @kernel

@@ -1,0 +1,162 @@
+"""One learned graph for all the components."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from scalegmrf.backend import Device
+from scalegmrf.precision import collinearity, rescue
+from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.forward_selection import (
+    check_rate,
+    discovery_threshold,
+    edge_gains,
+    most_neighbours,
+    regression_gain,
+)
+from scalegmrf.precision.graph_choice import GraphChoice, count_edges
+from scalegmrf.precision.refitting import refit
+from scalegmrf.precision.shrinkage import Shrunk, pool_scatter, posterior
+from scalegmrf.solvers import checks
+from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
+from scalegmrf.solvers.known_support.support_graph import shared_graph
+
+# Operations to spend on stepwise regressions, about a second's worth. It decides how many of the
+# largest components take part in them.
+_SEARCH_BUDGET = 4e9
+
+
+class SharedGraph(PrecisionModel):
+    """Learn one graph for all the components, and fit each precision matrix on it.
+
+    It is for data that have a support which you do not know. The evidence for each edge is summed
+    over the components, so it finds edges that no one component has the rows for. Each covariance
+    is shrunk as in ``AdaptiveGraph``, and refitted without a penalty.
+
+    Parameters
+    ----------
+    max_edges : int or None
+        If more edges than this pass the test, the strongest are kept.
+    false_discovery_rate : float
+        The rate at which edges are tested.
+
+    Examples
+    --------
+    >>> from scalegmrf import GMRFMixture
+    >>> X = np.random.default_rng(0).normal(size=(1000, 4)).cumsum(axis=1)
+    >>> X[:500] = 3 * X[:500, ::-1] + 50
+    >>> mixture = GMRFMixture(2, precision=SharedGraph(max_edges=3), random_state=0).fit(X)
+    >>> [sorted(edge[:2] for edge in mixture.edges(k)) for k in range(2)]
+    [[(0, 1), (1, 2), (2, 3)], [(0, 1), (1, 2), (2, 3)]]
+    """
+
+    def __init__(self, max_edges: int | None = None, *, false_discovery_rate: float = 0.05) -> None:
+        self.max_edges = max_edges
+        self.false_discovery_rate = false_discovery_rate
+
+    def check(self, n_features: int, n_components: int) -> None:
+        if self.max_edges is not None:
+            checks.check_count("max_edges", self.max_edges, least=0)
+        check_rate(self.false_discovery_rate)
+
+    def for_search(self) -> PrecisionModel:
+        return Shrunk()
+
+    def pool(self, problems: Sequence[Problem]) -> dict[str, np.ndarray]:
+        pooled = pool_scatter(problems)
+        rows, directions = float(pooled["rows"]), collinearity.null_directions(pooled)
+        summary = np.log(
+            np.linalg.inv((pooled["scatter"] + pooled["prior_scatter"]) / rows).diagonal()
+        )
+        old = GraphChoice.from_state(problems[0].state)
+        if old and self.max_edges is not None and count_edges(old.mask) > self.max_edges:
+            old = None
+        choice = old
+        if choice is None or not choice.still_suits(summary, rows):
+            mask = self._choose(problems, pooled, directions, old)
+            choice = GraphChoice(mask, summary, rows, old.n_choices + 1 if old else 1)
+        return pooled | choice.state() | {"collinear": collinearity.groups(directions)}
+
+    def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
+        pooled = problems[0].pooled or self.pool(problems)
+        choice = GraphChoice.from_state(pooled)
+        assert choice is not None
+        graph, state = (
+            shared_graph(choice.mask),
+            choice.state() | {"collinear": pooled["collinear"]},
+        )
+        shrunk = (
+            posterior(replace(each, pooled=pooled)).for_graph(graph.mask) for each in problems
+        )
+        fits = refit(
+            [
+                SupportProblem(graph, S, each.previous)
+                for each, S in zip(problems, shrunk, strict=True)
+            ],
+            problems[0].slack,
+            device,
+            "lower max_edges, or raise reg_covar",
+        )
+        return [
+            Estimate(
+                fit.precision,
+                len(graph.rows),
+                state,
+                rescue.warning(problem, fit.note),
+                fit.log_det,
+                graph.entries,
+            )
+            for problem, fit in zip(problems, fits, strict=True)
+        ]
+
+    def _choose(
+        self,
+        problems: Sequence[Problem],
+        pooled: dict[str, np.ndarray],
+        directions: np.ndarray,
+        old: GraphChoice | None,
+    ) -> np.ndarray:
+        """The best of the old graph, the stepwise one and, at the bound, the Wald tests' one."""
+        variances, n = pooled["scatter"].diagonal(), len(pooled["scatter"])
+        most = min(max(most_neighbours(n, np.inf), 2 * (self.max_edges or 0) // n), n - 1)
+        counts = np.array([problem.n_samples for problem in problems])
+        largest = np.argsort(-counts, kind="stable")[
+            : 1 + int(_SEARCH_BUDGET / (n * most + 1) ** 2)
+        ]
+        tests = [posterior(replace(problems[int(k)], pooled=pooled)).for_tests() for k in largest]
+        covariances = np.stack([collinearity.filled(S, directions, variances) for S, _ in tests])
+        rows = np.array([count for _, count in tests])
+        gains = edge_gains(covariances, rows, min(most, int(rows.max() / 2) + 1))
+        # A component with next to no rows adds nothing to a gain, even by chance.
+        freedom = max(int(np.count_nonzero(counts[largest] > 2)), 1)
+        threshold = discovery_threshold(gains, freedom, self.false_discovery_rate)
+        gains = np.maximum(gains, gains.T)
+        masks = [np.eye(n, dtype=bool) | (gains >= threshold)]
+        if self.max_edges is not None and count_edges(masks[0]) > self.max_edges:
+            wald = sum(_wald(replace(each, pooled=pooled), directions) for each in problems)
+            masks = [_strongest(each, self.max_edges) for each in (wald, gains)]
+        masks = [old.mask, *masks] if old else masks
+        if len(masks) == 1:
+            return masks[0]
+        # An edge is in two regressions, and so costs the threshold twice.
+        scores = [
+            regression_gain(covariances, rows, mask) - 2 * threshold * count_edges(mask)
+            for mask in masks
+        ]
+        return masks[int(np.argmax(scores))]
+
+
+def _wald(problem: Problem, directions: np.ndarray) -> np.ndarray:
+    """(n, n): about twice the log-likelihood that each edge of the complete graph is worth."""
+    S = posterior(problem).covariance()
+    Q = np.linalg.inv(collinearity.filled(S, directions, problem.pooled["scatter"].diagonal()))
+    return problem.n_samples * Q**2 / np.outer(Q.diagonal(), Q.diagonal())
+
+
+def _strongest(strengths: np.ndarray, count: int) -> np.ndarray:
+    rows, columns = np.triu_indices_from(strengths, 1)
+    kept = np.argsort(-strengths[rows, columns], kind="stable")[:count]
+    mask = np.eye(len(strengths), dtype=bool)
+    mask[rows[kept], columns[kept]] = mask[columns[kept], rows[kept]] = True
+    return mask
