@@ -39,15 +39,19 @@ _QUIETEST_SHARE = 0.08
 _NEAR_FLOOR = 1.5
 # The share of a range's blocks that lie near its floor: texture has less than the first figure,
 # and noise more than the second. Detail lifts more blocks off the floor in the middle bands.
-_FINE_SUPPORT, _MIDDLE_SUPPORT = (0.2, 0.5), (0.08, 0.25)
+_FINE_SUPPORT, _MIDDLE_SUPPORT = (0.2, 0.5), (0.2, 0.5)
 # The exponent with which amplitude falls at low frequencies: 1 in scenes (Field, 1987).
-_SLOPES = (0.6, 1.1)
+_SLOPES = (0.6, 1.05)
 _WHITE_ABOVE = 0.5
+_MOST_EXCESS = 12
 _EVEN_WITHIN = 0.09
 _MOST_STUCK = 1 / 8
 _DRAWN_CONTRAST = 8
-_BOOST = 1.5
+_BOOST = (1.0, 1.9)
+_S0 = 0.1
 _RISE = 0.25
+_DOUBT = 0.1
+_COLORED = (0.4, 0.8)
 _CHROMA = 2.0
 
 
@@ -64,7 +68,7 @@ def estimate_from_blocks(blocks: np.ndarray) -> NoiseModel:
     energies = [_band_energies(mixed[:, axis]) for axis in range(n_channels)]
     # Scenes have little fine colour, so white noise shows most plainly in the colour differences.
     plainest = energies[0] if n_channels == 1 else (energies[1] + energies[2]) / 2
-    if _is_white(plainest, means):
+    if _is_white(plainest, energies[0], means):
         return _white_model(blocks, plainest, means)
     if is_drawn:
         return white_noise(0, n_channels)
@@ -168,9 +172,9 @@ class _Floors:
         """The levels, with those of little ``trust`` lowered to what their neighbours suggest."""
         logs = np.log(self.levels)
         steps = np.arange(len(logs))
-        weights = trust * self.counts / self.counts.mean() / (1 + (steps[:, None] - steps) ** 2)
+        weights = trust**2 * self.counts / self.counts.mean() / (1 + (steps[:, None] - steps) ** 2)
         # Where nothing is trusted, the noise is below every floor, by an amount that is unknown.
-        doubt, lowest = 0.03, logs.min() - 2
+        doubt, lowest = _DOUBT, logs.min() - 2
         suggested = (weights @ logs + doubt * lowest) / (weights.sum(axis=1) + doubt)
         return np.exp(trust * logs + (1 - trust) * np.minimum(logs, suggested))
 
@@ -188,16 +192,18 @@ def _pooled(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.exp(np.average(np.log(spectra), axis=0, weights=weights + 1e-6))
 
 
-def _is_white(energies: np.ndarray, means: np.ndarray) -> bool:
-    """Whether the finest bands hold about as much noise as the middle ones."""
+def _is_white(energies: np.ndarray, brightness: np.ndarray, means: np.ndarray) -> bool:
+    """Whether the finest bands hold about as much noise as the others."""
     floors = _Floors.of(energies, means, _MIDDLE)
-    spectra = _quiet_spectra(energies, floors, energies[..., _LOW].mean(axis=2))
-    spectrum = _pooled(spectra, floors.counts * floors.supports**2)
+    scores, weights = energies[..., _LOW].mean(axis=2), floors.counts * floors.supports**2
+    spectrum = _pooled(_quiet_spectra(energies, floors, scores), weights)
     # Take away a texture whose power falls as the square of the frequency.
     ratio = (FREQUENCIES[_PIVOT - 1] / FREQUENCIES[_PIVOT]) ** 2
     middle = (spectrum[_PIVOT] - ratio * spectrum[_PIVOT - 1]) / (1 - ratio)
     middle = np.clip(middle, spectrum[_PIVOT + 2], spectrum[_PIVOT])
-    return bool(spectrum[-1] > _WHITE_ABOVE * middle)
+    # Rounding leaves a white floor under any other noise, but one that is far below it.
+    coarse = _pooled(_quiet_spectra(brightness, floors, brightness[..., _LOW].mean(axis=2)), weights)
+    return bool(spectrum[-1] > max(_WHITE_ABOVE * middle, coarse[_PIVOT] / _MOST_EXCESS))
 
 
 def _white_model(blocks: np.ndarray, plainest: np.ndarray, means: np.ndarray) -> NoiseModel:
@@ -267,19 +273,29 @@ def _correlated_model(energies: list[np.ndarray], means: np.ndarray) -> NoiseMod
     steps = np.diff(np.log(FREQUENCIES))
     slopes = (-np.diff(np.log(spectra[0])) / 2 / steps)[:, 1:4]
     slopes = np.minimum(slopes[:, :2].mean(axis=1), slopes[:, 1:].mean(axis=1))
-    trust = np.interp(floors.supports, _MIDDLE_SUPPORT, (0, 1)) * np.interp(slopes, _SLOPES, (1, 0))
+    needed = np.interp(np.log2(floors.levels / len(energies)) / 2, (1.3, 4.3), (_S0, 0.45))
+    trust = np.clip((floors.supports - needed) / 0.2, 0, 1) * np.interp(slopes, _SLOPES, (1, 0))
+    if len(energies) == 3:
+        colors = np.minimum(spectra[1], spectra[2])[:, _PIVOT] / spectra[0][:, _PIVOT]
+        trust = np.maximum(trust, np.interp(np.sqrt(colors), _COLORED, (0, 1)))
+    trust *= np.minimum(2 * floors.counts / floors.counts.mean(), 1)
     amplitudes = np.sqrt(
         [_pooled(axis, floors.counts * floors.supports * (trust + 0.01)) for axis in spectra]
     )
 
     # Below the pivot the scene outweighs the noise, so the measurement is only an upper bound.
-    rise = (FREQUENCIES[_PIVOT] / FREQUENCIES[:_PIVOT]) ** _RISE
-    amplitudes[0, :_PIVOT] = np.minimum(amplitudes[0, :_PIVOT], amplitudes[0, _PIVOT] * rise)
+    for band in reversed(range(_PIVOT + 1)):
+        above = np.log(amplitudes[0, band + 1] / amplitudes[0, band + 2]) / steps[band + 1]
+        bound = amplitudes[0, band + 1] * np.exp(max(_RISE, 0.5 * above) * steps[band])
+        amplitudes[0, band] = min(amplitudes[0, band], bound)
     amplitudes[1:] = np.minimum(amplitudes[1:], _CHROMA * amplitudes[0].max())
     power = np.mean(amplitudes_at(amplitudes, radial_frequencies(64, 64)) ** 2)
     values, variances = _resampled(floors.values, power * floors.believed(trust))
     rows = (len(energies), 1)
-    sigmas = _BOOST * np.sqrt(variances)
+    is_large = floors.counts >= floors.counts.mean() / 2
+    uneven = np.interp(floors.supports[is_large].max(), (0.75, 0.95), (1, 0))
+    emptied = np.interp(amplitudes[0, -1] / amplitudes[0, _PIVOT], (0.2, 0.4), (1, 0))
+    sigmas = np.interp(uneven * emptied, (0, 1), _BOOST) * np.sqrt(variances)
     return NoiseModel(
         np.tile(values, rows),
         np.tile(sigmas, rows),
