@@ -17,6 +17,7 @@ from scalegmrf.imaging.restoration.noise_model import OPPONENT, amplitudes_at, r
 from scalegmrf.imaging.restoration.patch_step import PatchStep
 
 _N_SIZES = 3
+_CAUTION = 0.9
 # In cycles per pixel: the middle of the band in which a patch tells noise from detail.
 _PIVOT = 0.16
 # Where the noise is weaker than at the pivot by more than this, it is taken to be that strong.
@@ -50,7 +51,7 @@ def denoise_correlated(
             return np.minimum(sigma / amplitudes(frequencies), _MOST_GAIN)
 
         corner = origin[0] // shrink, origin[1] // shrink
-        white = denoise_tile(_filtered(image, gains, axes), sigma, step, plan, corner, rotation)
+        white = denoise_tile(_filtered(image, gains, axes), sigma * _CAUTION**np.log2(shrink), step, plan, corner, rotation)
         return _filtered(white, lambda frequencies: 1 / gains(frequencies), axes)
 
     sizes = [noisy]

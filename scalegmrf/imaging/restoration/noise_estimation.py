@@ -48,8 +48,9 @@ _EVEN_WITHIN = 0.09
 _MOST_STUCK = 1 / 8
 _DRAWN_CONTRAST = 8
 _BOOST = (1.0, 1.9)
+_SMOOTHING = (15, 60)
 _S0 = 0.1
-_RISE = 0.25
+_RISE = 0.0
 _DOUBT = 0.1
 _COLORED = (0.4, 0.8)
 _CHROMA = 2.0
@@ -275,6 +276,7 @@ def _correlated_model(energies: list[np.ndarray], means: np.ndarray) -> NoiseMod
     slopes = np.minimum(slopes[:, :2].mean(axis=1), slopes[:, 1:].mean(axis=1))
     needed = np.interp(np.log2(floors.levels / len(energies)) / 2, (1.3, 4.3), (_S0, 0.45))
     trust = np.clip((floors.supports - needed) / 0.2, 0, 1) * np.interp(slopes, _SLOPES, (1, 0))
+    trust = np.maximum(trust, np.interp(floors.supports, (0.7, 0.85), (0, 1)))
     if len(energies) == 3:
         colors = np.minimum(spectra[1], spectra[2])[:, _PIVOT] / spectra[0][:, _PIVOT]
         trust = np.maximum(trust, np.interp(np.sqrt(colors), _COLORED, (0, 1)))
@@ -290,11 +292,13 @@ def _correlated_model(energies: list[np.ndarray], means: np.ndarray) -> NoiseMod
         amplitudes[0, band] = min(amplitudes[0, band], bound)
     amplitudes[1:] = np.minimum(amplitudes[1:], _CHROMA * amplitudes[0].max())
     power = np.mean(amplitudes_at(amplitudes, radial_frequencies(64, 64)) ** 2)
-    values, variances = _resampled(floors.values, power * floors.believed(trust))
     rows = (len(energies), 1)
     is_large = floors.counts >= floors.counts.mean() / 2
     uneven = np.interp(floors.supports[is_large].max(), (0.75, 0.95), (1, 0))
     emptied = np.interp(amplitudes[0, -1] / amplitudes[0, _PIVOT], (0.2, 0.4), (1, 0))
+    values, variances = _resampled(floors.values, power * floors.believed(trust))
+    nearness = np.exp(-(((values[:, None] - values) / np.interp(uneven, (0, 1), _SMOOTHING)) ** 2) / 2)
+    variances = nearness @ variances / nearness.sum(axis=1)
     sigmas = np.interp(uneven * emptied, (0, 1), _BOOST) * np.sqrt(variances)
     return NoiseModel(
         np.tile(values, rows),
