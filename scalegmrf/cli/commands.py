@@ -1,13 +1,12 @@
 """The ``scalegmrf`` command. Heavy modules load inside each command, so that --help is quick."""
 
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -24,10 +23,8 @@ from scalegmrf.cli.options import (
     Seed,
     connected,
 )
+from scalegmrf.cli.restoring_commands import deblur, denoise, inpaint
 from scalegmrf.cli.terminal import report, say
-
-if TYPE_CHECKING:
-    from scalegmrf.imaging.files.picture_restoration import Restoration
 
 app = typer.Typer(
     help="Fit Gaussian mixtures with sparse precision matrices to image patches, and restore "
@@ -40,27 +37,12 @@ app = typer.Typer(
 )
 
 Color = StrEnum("Color", ["rgb", "gray"])
-Quality = StrEnum("Quality", ["fast", "balanced", "best"])
-DenoisingQuality = StrEnum("DenoisingQuality", ["fast", "balanced", "best", "paper"])
-
-PriorFile = Annotated[
-    str | None, Option("--prior", metavar="FILE", help="A prior from 'fit'. [default: bundled]")
-]
-Sigma = Annotated[
-    float | None,
-    Option(
-        min=0,
-        help="Standard deviation of the noise, in the file's units: 25 in 8 bits is 6425 in 16. "
-        "[default: estimated]",
-    ),
-]
-Source = Annotated[Path, Argument(exists=True, help="An image, or a folder of images.")]
-Target = Annotated[Path, Argument(help="The image, or the folder, to write.")]
-_QUALITY = Option(help="Trades time for quality.")
 
 
 def main() -> None:
     """Run the command. A failure prints one line and exits with 1; wrong usage exits with 2."""
+    # tifffile logs its doubts about a file. Those that matter become errors of ours.
+    logging.getLogger("tifffile").addHandler(logging.NullHandler())
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
@@ -136,85 +118,8 @@ def patches(
     say(f"Wrote {written.shape[0]:,} patches of {written.shape[1]} values to {store}")
 
 
-app.command()(fit)
-
-
-@app.command()
-def denoise(
-    source: Source,
-    target: Target,
-    sigma: Sigma = None,
-    strength: Annotated[
-        float, Option(min=0, help="Above 1 smooths more, and below 1 keeps more grain.")
-    ] = 1.0,
-    quality: Annotated[DenoisingQuality, _QUALITY] = DenoisingQuality.balanced,
-    prior: PriorFile = None,
-    data_range: DataRange = None,
-    scheduler: Scheduler = None,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Remove noise from an image, or from a folder of images.
-
-    Example: scalegmrf denoise noisy.png clean.png
-    """
-    options = {
-        "sigma": sigma,
-        "strength": strength,
-        "quality": quality.value,
-        "data_range": data_range,
-    }
-    restore = _restoration(sg.denoise, options, {"prior": prior})
-    _restore(source, target, restore, scheduler, overwrite, quiet)
-
-
-@app.command()
-def inpaint(
-    source: Source,
-    mask: Annotated[
-        Path,
-        Argument(exists=True, dir_okay=False, help="An image or .npy array: white where missing."),
-    ],
-    target: Target,
-    quality: Annotated[Quality, _QUALITY] = Quality.balanced,
-    prior: PriorFile = None,
-    data_range: DataRange = None,
-    scheduler: Scheduler = None,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Fill missing pixels, scratches or text.
-
-    Example: scalegmrf inpaint scratched.png mask.png mended.png
-    """
-    options = {"quality": quality.value, "data_range": data_range}
-    restore = _restoration(sg.inpaint, options, {"prior": prior, "mask": mask})
-    _restore(source, target, restore, scheduler, overwrite, quiet)
-
-
-@app.command()
-def deblur(
-    source: Source,
-    kernel: Annotated[
-        Path,
-        Argument(exists=True, dir_okay=False, help="An image or .npy array of a blurred point."),
-    ],
-    target: Target,
-    sigma: Sigma = None,
-    quality: Annotated[Quality, _QUALITY] = Quality.balanced,
-    prior: PriorFile = None,
-    data_range: DataRange = None,
-    scheduler: Scheduler = None,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Undo a known blur.
-
-    Example: scalegmrf deblur blurred.png kernel.npy sharp.png --sigma 2.5
-    """
-    options = {"sigma": sigma, "quality": quality.value, "data_range": data_range}
-    restore = _restoration(sg.deblur, options, {"prior": prior, "kernel": kernel})
-    _restore(source, target, restore, scheduler, overwrite, quiet)
+for command in (fit, denoise, inpaint, deblur):
+    app.command()(command)
 
 
 @app.command()
@@ -261,48 +166,3 @@ def doctor(
         n_faults += len(faults)
     if n_faults:
         raise RuntimeError(f"found {n_faults} fault(s) on {len(reports)} worker(s)")
-
-
-def _restoration(
-    function: Callable[..., Any], options: dict[str, Any], files: dict[str, str | Path | None]
-) -> "Restoration":
-    from scalegmrf.imaging.files.picture_restoration import Restoration
-    from scalegmrf.storage.locations import is_url
-
-    located = {
-        name: str(path) if is_url(path) else os.path.abspath(os.path.expanduser(path))
-        for name, path in files.items()
-        if path is not None
-    }
-    return Restoration(function, options, located)
-
-
-def _restore(
-    source: Path,
-    target: Path,
-    restore: "Restoration",
-    scheduler: str | None,
-    overwrite: bool,
-    quiet: bool,
-) -> None:
-    from scalegmrf.imaging.files.file_restoration import restore_file, restore_folder
-
-    if scheduler and not source.is_dir():
-        raise typer.BadParameter("it shares out a folder, not one image", param_hint="--scheduler")
-    if source.is_dir():
-        with connected(scheduler):
-            outcome = restore_folder(
-                source, target, restore, overwrite=overwrite, verbose=not quiet
-            )
-    else:
-        restore = replace(restore, options=restore.options | {"verbose": not quiet})
-        outcome = restore_file(source, target, restore, overwrite=overwrite)
-    for finding in outcome.findings:
-        say(finding)
-    for warning in outcome.warnings:
-        report("warning", warning)
-    for failure in outcome.failures:
-        report("warning", f"skipped an image: {failure}")
-    say(f"Wrote {outcome.n_written} images to {target}" if source.is_dir() else f"Wrote {target}")
-    if n_failed := len(outcome.failures):
-        raise ValueError(f"{n_failed} images could not be restored; see the warnings above")

@@ -6,6 +6,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from distributed import Client
 from PIL import ExifTags, Image
 from scipy import ndimage
@@ -104,6 +105,7 @@ def test_denoising_reports_the_noise_and_takes_a_strength(run):
     assert "noisy.png: Noise: " in run("denoise photos out")
 
 
+@pytest.mark.slow
 def test_denoising_with_a_bundled_prior_loads_neither_scikit_learn_nor_zarr(run):
     run("denoise photos/noisy.png first.png")
     command = ["-X", "importtime", "-m", "scalegmrf", "denoise", "photos/noisy.png", "out.png"]
@@ -112,6 +114,7 @@ def test_denoising_with_a_bundled_prior_loads_neither_scikit_learn_nor_zarr(run)
     assert np.array_equal(pixels("out.png"), pixels("first.png"))
 
 
+@pytest.mark.slow
 def test_a_hyperstack_is_restored_as_the_library_does_it(run):
     levels = np.reshape([10, 60], (2, 1, 1))
     stack = (
@@ -127,7 +130,7 @@ def test_a_hyperstack_is_restored_as_the_library_does_it(run):
     assert np.array_equal(tifffile.imread("mended.tif"), expected)
 
 
-@pytest.mark.parametrize("mark", [-9999, np.nan])
+@pytest.mark.parametrize("mark", [-3.4028234663852886e38, np.nan])
 def test_a_maps_gaps_are_neither_smeared_nor_filled_unless_asked(run, mark):
     heights = np.random.default_rng(0).normal(800, 5, (32, 32)).astype("f4")
     gaps = np.eye(32, dtype=bool)
@@ -141,6 +144,20 @@ def test_a_maps_gaps_are_neither_smeared_nor_filled_unless_asked(run, mark):
     mended = tifffile.imread("mended.tif").diagonal()
     assert np.abs(mended[:9] - 800).max() < 20
     np.testing.assert_array_equal(mended[9:], np.float32(mark))
+
+
+def test_a_store_is_denoised_into_a_store(run):
+    zarr.create_array("in.zarr", data=np.moveaxis(NOISY, 2, 0), chunks=(1, 16, 16))
+    output = run("denoise in.zarr out.zarr --channel-axis 0 --strength 0.9 --quality fast")
+    assert re.search(r"Noise: .*σ", output)
+    assert "Denoising 1/1" in output
+    expected = sg.denoise(NOISY, channel_axis=2, strength=0.9, quality="fast")
+    assert np.array_equal(np.moveaxis(zarr.open("out.zarr")[:], 0, 2), expected)
+    assert "Zarr array" in run("info out.zarr")
+    assert "--overwrite" in run("denoise in.zarr out.zarr", status=1)
+    assert "out.zarr" in run("denoise in.zarr out.tif", status=2)
+    assert "'none'" in run("denoise in.zarr x.zarr --channel-axis c", status=2)
+    assert "only 'denoise'" in run("deblur in.zarr photos/noisy.png x.zarr", status=2)
 
 
 def test_a_mask_refers_to_the_upright_picture(run):

@@ -205,7 +205,7 @@ def _read_values(stack: _Stack) -> Picture:
         stack_axes=stack.axes,
         extra_samples=tuple("alpha" if kind else "data" for kind in declared),
         white=white,
-        no_data=first.nodata if tiff_tags.NO_DATA in first.tags else None,
+        no_data=tiff_tags.read_no_data(first),
         is_inverted=is_inverted,
         palette=_palette(first) if first.photometric == PHOTOMETRIC.PALETTE else None,
     )

@@ -120,6 +120,14 @@ def read_resolution(page: tifffile.TiffPage) -> tuple[Any, ...] | None:
     return fractions if is_valid else None
 
 
+def read_no_data(page: tifffile.TiffPage) -> float | None:
+    """GDAL's mark of a missing measurement. tifffile takes the usual one of float32 for zero."""
+    try:
+        return float(page.tags.valueof(NO_DATA).replace(",", "."))
+    except (AttributeError, ValueError):
+        return None
+
+
 def _cannot_be_copied(tag: tifffile.TiffTag) -> bool:
     if tag.code in _OF_THE_STORAGE or tag.code in EXIF_DIRECTORIES:
         return False

@@ -51,7 +51,14 @@ def denoise_correlated(
             return np.minimum(sigma / amplitudes(frequencies), _MOST_GAIN)
 
         corner = origin[0] // shrink, origin[1] // shrink
-        white = denoise_tile(_filtered(image, gains, axes), sigma * _CAUTION**np.log2(shrink), step, plan, corner, rotation)
+        white = denoise_tile(
+            _filtered(image, gains, axes),
+            sigma * _CAUTION ** np.log2(shrink),
+            step,
+            plan,
+            corner,
+            rotation,
+        )
         return _filtered(white, lambda frequencies: 1 / gains(frequencies), axes)
 
     sizes = [noisy]

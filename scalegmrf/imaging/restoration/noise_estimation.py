@@ -203,7 +203,9 @@ def _is_white(energies: np.ndarray, brightness: np.ndarray, means: np.ndarray) -
     middle = (spectrum[_PIVOT] - ratio * spectrum[_PIVOT - 1]) / (1 - ratio)
     middle = np.clip(middle, spectrum[_PIVOT + 2], spectrum[_PIVOT])
     # Rounding leaves a white floor under any other noise, but one that is far below it.
-    coarse = _pooled(_quiet_spectra(brightness, floors, brightness[..., _LOW].mean(axis=2)), weights)
+    coarse = _pooled(
+        _quiet_spectra(brightness, floors, brightness[..., _LOW].mean(axis=2)), weights
+    )
     return bool(spectrum[-1] > max(_WHITE_ABOVE * middle, coarse[_PIVOT] / _MOST_EXCESS))
 
 
@@ -297,7 +299,9 @@ def _correlated_model(energies: list[np.ndarray], means: np.ndarray) -> NoiseMod
     uneven = np.interp(floors.supports[is_large].max(), (0.75, 0.95), (1, 0))
     emptied = np.interp(amplitudes[0, -1] / amplitudes[0, _PIVOT], (0.2, 0.4), (1, 0))
     values, variances = _resampled(floors.values, power * floors.believed(trust))
-    nearness = np.exp(-(((values[:, None] - values) / np.interp(uneven, (0, 1), _SMOOTHING)) ** 2) / 2)
+    nearness = np.exp(
+        -(((values[:, None] - values) / np.interp(uneven, (0, 1), _SMOOTHING)) ** 2) / 2
+    )
     variances = nearness @ variances / nearness.sum(axis=1)
     sigmas = np.interp(uneven * emptied, (0, 1), _BOOST) * np.sqrt(variances)
     return NoiseModel(

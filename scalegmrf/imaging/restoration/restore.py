@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,7 @@ from scalegmrf.imaging.restoration.plausibility import (
 from scalegmrf.imaging.restoration.tiles import ALIGNMENT, Tile, tiles
 from scalegmrf.imaging.restoration.white_noise import white_level
 from scalegmrf.progress import progress
+from scalegmrf.storage.locations import Location, StorageOptions
 
 
 def estimate_noise(
@@ -57,7 +58,7 @@ def estimate_noise(
 
 
 def denoise(
-    image: ArrayLike,
+    image: Any,
     prior: PatchPrior | None = None,
     sigma: float | None = None,
     *,
@@ -66,9 +67,12 @@ def denoise(
     channel_axis: ChannelAxis = "auto",
     quality: Literal["fast", "balanced", "best", "paper"] = "balanced",
     data_range: float | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
     n_threads: int | None = None,
     verbose: bool = False,
-) -> np.ndarray:
+) -> Any:
     """Remove noise by maximising the expected patch log-likelihood (EPLL).
 
     For white noise the objective is ‖x − y‖² / 2σ² − Σᵢ log p(Pᵢx), where y is the noisy image, Pᵢ
@@ -92,13 +96,18 @@ def denoise(
         every patch and component, no shortcuts and no refinement
     data_range : the value of white. By default it is the dtype's largest, or 1 for floats; but
         with a bundled prior, values that are plainly in other units are scaled to suit it.
+    out : the path or URL of a Zarr store to write, block by block, on the Dask cluster if there
+        is one. ``image`` may then also be a Zarr or OME-Zarr store, and is never whole in memory.
+        If the call is interrupted, the same call finishes it.
+    overwrite : replace an earlier result at ``out``. Nothing else is ever replaced.
+    storage_options : for fsspec, where ``image`` or ``out`` is a URL
     n_threads : by default, all cores
     verbose : show progress
 
     Returns
     -------
     A new array of the same shape and dtype, with alpha unchanged. Floats are clipped to the
-    range only if the input lay within it.
+    range only if the input lay within it. With ``out``, it is the stored array, read-only.
 
     Examples
     --------
@@ -109,6 +118,25 @@ def denoise(
     True
     """
     regions.check_settings(quality, strength, n_threads)
+    if out is not None:
+        # Imported late, because Zarr is slow to load, and images in memory do not need it.
+        from scalegmrf.imaging.restoration.store_denoising import denoise_store
+
+        return denoise_store(
+            image,
+            out,
+            channel_axis=channel_axis,
+            prior=prior,
+            sigma=sigma,
+            noise=noise,
+            strength=strength,
+            quality=quality,
+            data_range=data_range,
+            n_threads=n_threads,
+            overwrite=overwrite,
+            storage_options=storage_options,
+            verbose=verbose,
+        )
     job = _Job.of(image, channel_axis, prior, n_threads)
     calibrated = partial(job.calibrate, sigma=sigma, noise=noise, data_range=data_range)
     calibrations = [calibrated(job.planes)] * len(job.planes)

@@ -1,0 +1,68 @@
+"""Which axes of a large image are its rows, columns and channels."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_ROW_NAMES = ("y", "row", "rows", "height", "lat", "latitude")
+_COLUMN_NAMES = ("x", "col", "column", "columns", "width", "lon", "longitude")
+_CHANNEL_NAMES = ("c", "channel", "channels", "band", "bands", "rgb", "color", "colour", "s")
+_MOST_PHOTOGRAPH_CHANNELS = 4
+
+
+@dataclass(frozen=True)
+class ImageAxes:
+    """Every axis that is not named here counts planes."""
+
+    rows: int
+    columns: int
+    channels: int | None = None
+    is_photograph: bool = False
+    """Whether the channels were only guessed to be grey or RGB, and then any alpha."""
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], names: Sequence[str | None] | None, channel_axis: object
+    ) -> "ImageAxes":
+        """``channel_axis`` overrules the axes' ``names``, and those overrule the shape."""
+        lowered = [str(name).lower() for name in names or [None] * len(shape)]
+        rows, columns = _find(_ROW_NAMES, lowered), _find(_COLUMN_NAMES, lowered)
+        is_photograph = False
+        if channel_axis == "auto":
+            channels = _find(_CHANNEL_NAMES, lowered)
+            is_unnamed = channels is None and not (names and names[-1])
+            if is_unnamed and len(shape) >= 3 and shape[-1] <= _MOST_PHOTOGRAPH_CHANNELS:
+                channels, is_photograph = len(shape) - 1, True
+        elif channel_axis is None:
+            channels = None
+        elif isinstance(channel_axis, numbers.Integral) and abs(int(channel_axis) + 0.5) < len(
+            shape
+        ):
+            channels = int(channel_axis) % len(shape)
+        else:
+            raise ValueError(
+                f"channel_axis must be None or an axis of shape {shape}, not {channel_axis!r}"
+            )
+        others = [axis for axis in range(len(shape)) if axis != channels]
+        if len(others) < 2 or 0 in shape:
+            raise ValueError(f"an image needs a height and a width, which shape {shape} lacks")
+        if rows is None or columns is None or channels in (rows, columns):
+            rows, columns = others[-2:]
+        return cls(rows, columns, channels, is_photograph)
+
+    def n_data_channels(self, shape: tuple[int, ...]) -> int:
+        """How many channels there are before any alpha."""
+        count = 1 if self.channels is None else shape[self.channels]
+        return count - (self.is_photograph and count in (2, 4))
+
+    def planes(self, values: np.ndarray) -> np.ndarray:
+        """A view with the axes that count planes first, and then rows, columns and channels."""
+        if self.channels is None:
+            return np.moveaxis(values, (self.rows, self.columns), (-2, -1))[..., None]
+        return np.moveaxis(values, (self.rows, self.columns, self.channels), (-3, -2, -1))
+
+
+def _find(wanted: tuple[str, ...], names: list[str]) -> int | None:
+    return next((axis for axis, name in enumerate(names) if name in wanted), None)

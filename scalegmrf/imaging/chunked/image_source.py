@@ -1,0 +1,235 @@
+"""Find the images in a store or a lazy array, and all that a restored copy should repeat."""
+
+import functools
+import os
+import posixpath
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import fsspec
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+from zarr.core.sync import collect_aiterator, sync
+
+from scalegmrf.errors import FormatError
+from scalegmrf.imaging.chunked.block_grid import Region
+from scalegmrf.imaging.chunked.image_axes import ImageAxes
+from scalegmrf.imaging.chunked.ome_zarr import Multiscale, read_multiscale
+from scalegmrf.storage.locations import StorageOptions, reaching, redact
+from scalegmrf.storage.packing import Packing
+from scalegmrf.storage.retries import with_retries
+from scalegmrf.storage.stored_rows import StoredArray
+from scalegmrf.storage.stores import MARK, credentials_of, open_array, open_node
+
+_PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_STORES = (str, os.PathLike, zarr.Array, zarr.Group, Store, zarr.storage.StorePath, fsspec.FSMap)
+_CHUNK_SIDE = 1024  # for arrays that have no chunks of their own
+
+
+@dataclass(frozen=True)
+class ArrayForm:
+    """All of an array but its values."""
+
+    path: str
+    """Within its store. Empty if the store is just this array."""
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+    is_sharded: bool = False
+    fill_value: Any = 0
+    attributes: dict[str, Any] = field(default_factory=dict)
+    dimension_names: tuple[str | None, ...] | None = None
+
+
+class StoredPixels:
+    """A picklable reader of a Zarr image, which takes a missing chunk as a viewer does."""
+
+    def __init__(self, array: zarr.Array) -> None:
+        self._strict, self._lenient = StoredArray(array), StoredArray(array, allow_missing=True)
+
+    def read(self, region: Region) -> tuple[np.ndarray, str | None]:
+        """The values, and the name of a chunk among them that is missing, if one is."""
+        try:
+            return self._strict[region], None
+        except FormatError as error:
+            return self._lenient[region], str(error).partition(" is missing")[0]
+
+
+@dataclass(frozen=True)
+class LargeImage:
+    """One image, of any number of planes and channels."""
+
+    pixels: Any
+    """``StoredPixels``, or an array of NumPy, Dask or the like."""
+    axes: ImageAxes
+    form: ArrayForm
+    smaller_levels: tuple[ArrayForm, ...] = ()
+
+    def read(self, region: Region) -> np.ndarray:
+        """The values of a region, here and now."""
+        if isinstance(self.pixels, StoredPixels):
+            return self.pixels.read(region)[0]
+        return np.asanyarray(self.pixels[region])
+
+
+@dataclass
+class ImageSource:
+    """The images of one input, and the structure around them."""
+
+    place: zarr.storage.StorePath | None = None
+    """None unless the input is a store."""
+    zarr_format: int = 3
+    images: list[LargeImage] = field(default_factory=list)
+    groups: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The attributes of each group, by its path."""
+    files: dict[str, bytes] = field(default_factory=dict)
+    """Small things to copy as they are, such as coordinates, by their keys."""
+    left_out: list[str] = field(default_factory=list)
+
+
+def open_images(image: Any, channel_axis: object, storage_options: StorageOptions) -> ImageSource:
+    """``image`` is a store, however it is named, or an array that can be sliced."""
+    if not isinstance(image, _STORES):
+        return ImageSource(images=[_of_array(image, channel_axis)])
+    node = open_node(image, storage_options)
+    source = ImageSource(node.store_path, node.metadata.zarr_format)
+    if isinstance(node, zarr.Array):
+        source.images.append(_of_zarr(open_array(node), "", channel_axis))
+        return source
+    with reaching(redact(node.store_path), credentials_of(node.store)):
+        found = with_retries(functools.partial(_walk, node, ""))
+    if any(isinstance(item, Multiscale) for item in found.values()):
+        _add_ome_images(source, node, found, channel_axis)
+    else:
+        array = open_array(node)
+        path = array.path.removeprefix(node.path).strip("/")
+        source.images.append(_of_zarr(array, path, channel_axis))
+    _add_the_rest(source, node, found)
+    return source
+
+
+def _walk(group: zarr.Group, path: str) -> dict[str, Any]:
+    """Every node by its path. An OME-Zarr image is its ``Multiscale``, and hides its levels."""
+    pyramid = read_multiscale(dict(group.attrs), redact(group.store_path))
+    found: dict[str, Any] = {path: pyramid or group}
+    members: Any = ()
+    # A server may not let us list, and Zarr warns of each file that is not a node.
+    cannot_list = FileNotFoundError, NotImplementedError, PermissionError
+    with suppress(*cannot_list), warnings.catch_warnings(action="ignore"):
+        members = sorted(group.members())
+    for name, node in members:
+        inner = posixpath.join(path, name)
+        if pyramid is None and isinstance(node, zarr.Group) and name != "OME":
+            found |= _walk(node, inner)
+        elif pyramid is None or name not in [level.split("/")[0] for level in pyramid.paths]:
+            found[inner] = node
+    return found
+
+
+def _add_ome_images(
+    source: ImageSource, root: zarr.Group, found: dict[str, Any], channel_axis: object
+) -> None:
+    for path, pyramid in found.items():
+        if not isinstance(pyramid, Multiscale) or pyramid.is_labels:
+            continue
+        paths = [posixpath.join(path, level) for level in pyramid.paths]
+        full, *smaller = (open_array(root.store_path / level) for level in paths)
+        if any(level.ndim != len(pyramid.axis_names) for level in (full, *smaller)):
+            raise FormatError(
+                f"{redact(full.store_path)} has shape {full.shape}, but its OME-Zarr metadata "
+                f"names the axes {pyramid.axis_names}; correct the metadata"
+            )
+        image = _of_zarr(full, paths[0], channel_axis, pyramid.axis_names)
+        levels = (_form(level, at) for level, at in zip(smaller, paths[1:], strict=True))
+        levels = (replace(level, dtype=image.form.dtype) for level in levels)
+        source.images.append(replace(image, smaller_levels=tuple(levels)))
+        source.groups[path] = pyramid.attributes
+        if pyramid.n_other_pyramids:
+            source.left_out.append(f"the further pyramids of {path or 'the image'}")
+    if not source.images:
+        raise ValueError(f"{redact(root.store_path)} holds labels, which have no noise to remove")
+
+
+def _add_the_rest(source: ImageSource, root: zarr.Group, found: dict[str, Any]) -> None:
+    restored = [image.form.path for image in source.images]
+    for path, node in found.items():
+        if path in restored or path in source.groups:
+            continue
+        is_coordinate = isinstance(node, zarr.Array) and node.ndim <= 1
+        if path == "" or any(inner.startswith(f"{path}/") for inner in restored):
+            source.groups[path] = dict(node.attrs)
+        elif is_coordinate or posixpath.basename(path) == "OME":
+            source.files |= _files_under(root.store_path, path)
+        else:
+            source.left_out.append(path)
+
+
+def _files_under(root: zarr.storage.StorePath, path: str) -> dict[str, bytes]:
+    files = {}
+    for key in collect_aiterator(root.store.list_prefix(f"{(root / path).path}/")):
+        inner = key.removeprefix(root.path).lstrip("/")
+        if (content := sync((root / inner).get())) is not None:
+            files[inner] = content.to_bytes()
+    return files
+
+
+def _of_zarr(array: zarr.Array, path: str, channel_axis: object, names: Any = None) -> LargeImage:
+    form = _form(array, path)
+    names = names or form.dimension_names or form.attributes.get("_ARRAY_DIMENSIONS")
+    return LargeImage(StoredPixels(array), _axes(form, names, channel_axis), form)
+
+
+def _form(array: zarr.Array, path: str) -> ArrayForm:
+    packing, fill_value = Packing.of(array), array.fill_value
+    outdated: tuple[str, ...] = (MARK,)
+    if packing != Packing(array.dtype):  # The copy holds the unpacked values.
+        outdated += _PACKING_ATTRIBUTES
+        fill_value = np.nan if packing.dtype.kind == "f" else None
+    return ArrayForm(
+        path,
+        array.shape,
+        packing.dtype.newbyteorder("="),
+        array.chunks,
+        array.shards is not None,
+        fill_value,
+        {name: value for name, value in array.attrs.items() if name not in outdated},
+        getattr(array.metadata, "dimension_names", None),
+    )
+
+
+def _of_array(array: Any, channel_axis: object) -> LargeImage:
+    names = None
+    if hasattr(array, "dims") and hasattr(array, "coords"):  # xarray
+        names, array = tuple(map(str, array.dims)), array.data
+    if not isinstance(getattr(array, "dtype", None), np.dtype):
+        array = np.asarray(array)
+    if np.isnan(array.shape).any():
+        raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes() first")
+    form = ArrayForm("", array.shape, array.dtype.newbyteorder("="), (), dimension_names=names)
+    axes = _axes(form, names, channel_axis)
+    sides = {axes.rows: _CHUNK_SIDE, axes.columns: _CHUNK_SIDE}
+    if axes.channels == (last := int(array.ndim) - 1):
+        sides[last] = array.shape[-1]
+    chunks = getattr(array, "chunksize", [sides.get(axis, 1) for axis in range(array.ndim)])
+    return LargeImage(array, axes, replace(form, chunks=tuple(chunks)))
+
+
+def _axes(form: ArrayForm, names: Any, channel_axis: object) -> ImageAxes:
+    if form.dtype.kind not in "uif":
+        raise ValueError(f"an image holds integers or floats, not {form.dtype}")
+    axes = ImageAxes.of(form.shape, names, channel_axis)
+    doubt = None
+    if axes.is_photograph and form.shape[-1] in (2, 4):
+        doubt = "its last channel is taken as alpha, and copied"
+    elif channel_axis == "auto" and axes.channels is None and len(form.shape) > 3 and not names:
+        doubt = "it is taken to have one channel"
+    if doubt:
+        warnings.warn(
+            f"the image of shape {form.shape} does not name its channels, so {doubt}; "
+            "give channel_axis (--channel-axis) to say otherwise",
+            stacklevel=6,
+        )
+    return axes
