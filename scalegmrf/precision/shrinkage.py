@@ -93,9 +93,11 @@ def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
     variances, axes = np.linalg.eigh(scatter / rows / scales)
     # Rounding can leave a singular S slightly indefinite.
     lift = max(_LEAST_VARIANCE, -2 * variances[0])
-    _, strength = _fit_prior(np.maximum(variances, lift), rows)
+    freedom, strength = _fit_prior(np.maximum(variances, lift), rows)
     floors = (floor / rows / deviations**2) @ axes**2
-    prior = np.minimum(strength, rows * _most_underestimate(np.maximum(variances, 0), floors, rows))
+    variances = np.maximum(variances, 0)
+    limits = variances + _most_underestimate(variances, floors, rows)
+    prior = np.minimum(strength, (rows + freedom - 2) * limits - rows * variances)
     return {
         "scatter": scatter,
         "count": np.array(count),
