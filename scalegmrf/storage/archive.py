@@ -29,6 +29,8 @@ from scalegmrf.storage.locations import (
 from scalegmrf.storage.retries import with_retries
 
 VERSION = 1
+CHECKPOINT_VERSION = 2
+"""The newest versions that this release reads, of model files and of checkpoints."""
 
 _HEADER = "header"
 _BEST_DEFLATE_RATIO = 1032
@@ -56,6 +58,7 @@ class Record:
     kind: str
     meta: dict[str, Any]
     arrays: dict[str, np.ndarray]
+    version: int = 1
 
 
 def write_record(
@@ -69,7 +72,7 @@ def write_record(
     """Write atomically: whatever happens, ``path`` holds the old file or the whole new one."""
     header = {
         "format": "scalegmrf",
-        "version": VERSION,
+        "version": record.version,
         "kind": record.kind,
         "arrays": sorted(record.arrays),
         "meta": record.meta,
@@ -128,13 +131,14 @@ def _read_archive(archive: zipfile.ZipFile, file_size: int, name: str) -> Record
     header = json.loads(_read_array(archive, _HEADER).tobytes())
     if header["format"] != "scalegmrf":
         raise ValueError("its header names another format")
-    if header["version"] > VERSION:
+    newest = CHECKPOINT_VERSION if header["kind"] == "checkpoint" else VERSION
+    if header["version"] > newest:
         raise FormatError(
-            f"{name} is in format version {header['version']}, newer than the version {VERSION} "
+            f"{name} is in format version {header['version']}, newer than the version {newest} "
             "that this release reads. Upgrade scalegmrf."
         )
     arrays = {key: _read_array(archive, key) for key in header["arrays"]}
-    return Record(header["kind"], header["meta"], arrays)
+    return Record(header["kind"], header["meta"], arrays, header["version"])
 
 
 def _read_array(archive: zipfile.ZipFile, key: str) -> np.ndarray:

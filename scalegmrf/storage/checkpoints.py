@@ -1,5 +1,6 @@
 """Checkpoints: every restart's state, with what identifies the fit that it belongs to."""
 
+import json
 import time
 from typing import Any
 
@@ -21,7 +22,7 @@ from scalegmrf.storage.locations import (
     redact,
 )
 from scalegmrf.storage.parameters import prefixed, unprefixed
-from scalegmrf.storage.run_state import pack_run, unpack_run
+from scalegmrf.storage.run_state import VERSION, pack_run, unpack_run
 
 _MOST_TIME_SAVING = 0.1  # as a share of the fit's
 
@@ -34,12 +35,14 @@ class Checkpoint:
         self._path, self._storage_options = path, storage_options
         self._saved: list[Run] = []
         self._next_save = 0.0
+        self._stamp: dict[str, Any] | None = None  # of the file as we last read or wrote it
         self._identity: dict[str, Any] = {}
         self.runs: list[Run] = []
         self.seed: int | None = None
         with reaching(path, storage_options):
             self._prepare_to_write()
-            if look_up(path, storage_options):
+            self._stamp = self._look()
+            if self._stamp is not None:
                 self._read()
 
     def claim(self, identity: dict[str, Any]) -> None:
@@ -62,7 +65,10 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        """Write the runs, if they changed. Once a checkpoint exists, a failure is only logged."""
+        """Write the runs, if they changed. Once a checkpoint exists, a failure is only logged.
+
+        Raises ValueError if another fit has written the file in the meantime.
+        """
         runs, started = list(self.runs), time.monotonic()
         if list(map(id, runs)) == list(map(id, self._saved)):
             return
@@ -75,13 +81,7 @@ class Checkpoint:
         meta = {"identity": self._identity, "seed": self.seed, "runs": plain_runs}
         try:
             with reaching(self._path, self._storage_options):
-                archive.write_record(
-                    self._path,
-                    Record("checkpoint", meta, arrays),
-                    overwrite=True,
-                    storage_options=self._storage_options,
-                    compress=False,
-                )
+                self._write(Record("checkpoint", meta, arrays, VERSION))
             self._saved = runs
         except OSError as error:
             if not self._saved:
@@ -89,6 +89,38 @@ class Checkpoint:
             # The last checkpoint is still whole, and the fit is worth more than the next one.
             logger.warning("Could not update the checkpoint %s: %s", redact(self._path), str(error))
         self._next_save = started + (time.monotonic() - started) / _MOST_TIME_SAVING
+
+    def _write(self, record: Record) -> None:
+        exists = self._require_no_rival()
+        try:
+            archive.write_record(
+                self._path,
+                record,
+                overwrite=exists,
+                storage_options=self._storage_options,
+                compress=False,
+            )
+        except FileExistsError:  # another fit made its first save during ours
+            self._require_no_rival()
+        else:
+            self._stamp = self._look()
+
+    def _require_no_rival(self) -> bool:
+        """Raise if the file has become another fit's. Returns whether there is a file."""
+        stamp = self._look()
+        if stamp is not None and stamp != self._stamp:
+            meta = self._record().meta
+            ours = json.loads(json.dumps([self._identity, self.seed]))
+            if [meta.get("identity"), meta.get("seed")] != ours:
+                raise ValueError(
+                    f"The checkpoint {redact(self._path)} belongs to another fit, which saved it "
+                    "while this one ran. Give each fit a path of its own."
+                )
+        return stamp is not None
+
+    def _look(self) -> dict[str, Any] | None:
+        """The file's size, time, inode or ETag: whatever its file system changes with a write."""
+        return look_up(self._path, self._storage_options)
 
     def _prepare_to_write(self) -> None:
         path, options = self._path, self._storage_options
@@ -98,18 +130,22 @@ class Checkpoint:
         else:
             remove_leftovers(local_path(path))
 
-    def _read(self) -> None:
+    def _record(self) -> Record:
         record = archive.read_record(self._path, self._storage_options)
         if record.kind != "checkpoint":
             raise FormatError(
                 f"{redact(self._path)} holds a {record.kind}, not a checkpoint. "
                 "Give the checkpoint a path of its own."
             )
+        return record
+
+    def _read(self) -> None:
+        record = self._record()
         with archive.interpreting(self._path):
             self._identity, self.seed = dict(record.meta["identity"]), int(record.meta["seed"])
             shape = (self._identity["n_components"], self._identity["columns"])
             self.runs = [
-                unpack_run(plain, unprefixed(str(number), record.arrays), shape)
+                unpack_run(plain, unprefixed(str(number), record.arrays), shape, record.version)
                 for number, plain in enumerate(record.meta["runs"])
             ]
         self._saved = list(self.runs)

@@ -10,6 +10,8 @@ from scalegmrf.em.shortlist import N_PIVOTS, Router
 from scalegmrf.em.statistics import Statistics
 from scalegmrf.storage.parameters import from_arrays, prefixed, to_arrays, unprefixed
 
+VERSION = 1
+
 _PLAIN_FIELDS = [f.name for f in fields(Run) if f.name not in ("parameters", "router")]
 
 
@@ -23,7 +25,9 @@ def pack_run(run: Run) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return {name: getattr(run, name) for name in _PLAIN_FIELDS}, arrays
 
 
-def unpack_run(plain: dict[str, Any], arrays: dict[str, np.ndarray], shape: tuple[int, int]) -> Run:
+def unpack_run(
+    plain: dict[str, Any], arrays: dict[str, np.ndarray], shape: tuple[int, int], version: int
+) -> Run:
     """Undo ``pack_run``. ``shape`` is the (components, columns) that the checkpoint declares.
 
     Raises ValueError, TypeError or LookupError if the entries are damaged.
