@@ -109,7 +109,9 @@ class Runner:
 
     def workers(self) -> dict[str, int]:
         """Each worker's threads, by its address."""
-        return {"this process": int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)}
+        worker = current_worker()  # inside a task, the other cores belong to other workers
+        available = dask.system.CPU_COUNT if worker is None else worker.state.nthreads
+        return {"this process": int(dask.config.get("num_workers", None) or available)}
 
     def n_threads(self) -> int:
         """How many tasks can run at once."""
