@@ -124,6 +124,8 @@ def posterior(problem: Problem, shrinkage: float = 1.0) -> Posterior:
     unit = relative.mean()
     lift = max(-2 * relative[0] / unit, 0)
     freedom, strength = _fit_prior(np.maximum(relative / unit, 1e-14), rows)
+    # The target's variances are estimates too, so their reciprocals are too large on average.
+    strength *= 1 + 2 / float(pooled["rows"])
     prior_scatter = (shrinkage * strength + rows * lift) * unit * target
     return Posterior(scatter, rows, prior_scatter, shrinkage * (freedom - 2))
 
