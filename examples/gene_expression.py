@@ -1,8 +1,8 @@
 """The paper's experiment C (Figure 2): one Gaussian for hundreds of genes, from under 100 rows.
 
 Three public sets stand in for the paper's. Each split draws up to 700 genes and holds out a fifth
-of the rows. The scaling, alpha and the ridge come from the training rows alone. A repeated command
-resumes.
+of the rows. The scaling, alpha and the ridge come from the training rows alone. The last method is
+GMRF() with nothing tuned. A repeated command resumes.
 """
 
 import os
@@ -24,7 +24,7 @@ SETS = ("golub", "khan", "sorlie")
 N_GENES = 700
 NEIGHBOURS = 9  # with the diagonal, 10 nonzeros in a row
 RIDGES = (1.6, 0.8, 0.4, 0.2, 0.1, 0.05, 0.025)
-METHODS = ("No edges", "Graphical lasso", "Debiased", "Debiased with ridge")
+METHODS = ("No edges", "Graphical lasso", "Debiased", "Debiased with ridge", "Default")
 
 
 def expression_levels(name: str) -> np.ndarray:
@@ -62,6 +62,7 @@ def one_split(X: np.ndarray, seed: int) -> dict[str, float]:
         sg.Glasso(alpha),
         sg.DebiasedGlasso(alpha),
         sg.DebiasedGlasso(alpha, ridge=ridge),
+        None,
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
