@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from scalegmrf.engine import outputs
 from scalegmrf.engine.sources import Rows, as_rows
+from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.graphs import Edge
 from scalegmrf.estimators.mixture import GMRFMixture
 from scalegmrf.estimators.persistence import from_record, to_record
@@ -28,8 +29,8 @@ class GMRF(BaseEstimator):
 
     Parameters
     ----------
-    precision : KnownSupport, DebiasedGlasso, Glasso, Dense or LowRank
-        How the precision matrix is estimated. The default is ``DebiasedGlasso()``.
+    precision : AdaptiveGraph, KnownSupport, DebiasedGlasso, Glasso, Dense or LowRank
+        How the precision matrix is estimated. The default is ``AdaptiveGraph()``.
     zero_mean : bool
         Hold the mean at zero, as scikit-learn's ``assume_centered`` does.
     reg_covar : float or None
@@ -96,6 +97,10 @@ class GMRF(BaseEstimator):
     def bic(self, X: Any) -> float:
         """The Bayesian criterion, counting only the free parameters. Lower is better."""
         return self._result().bic(self._known_rows(X))
+
+    def set_params(self, **params: Any) -> Self:
+        """As in scikit-learn. ``precision__name`` also reaches the default precision model."""
+        return super().set_params(**with_default_precision(self.precision, params))
 
     def get_precision(self) -> np.ndarray:
         """``precision_``."""
