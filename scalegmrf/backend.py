@@ -1,5 +1,6 @@
 """The array namespace that device code is written against."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,12 @@ class Device:
     device: Any
     memory: int
     """Bytes that one task may use."""
+    spare: Callable[[], int] | None = None
+    """This process's share of the bytes that are free now, on a device that others may use too."""
+
+    def budget(self) -> int:
+        """Bytes that the next batch may use."""
+        return self.memory if self.spare is None else min(self.memory, self.spare())
 
     def put(self, array: np.ndarray) -> Any:
         """Copy a NumPy array to the device."""

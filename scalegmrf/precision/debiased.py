@@ -8,11 +8,13 @@ from scalegmrf.precision import penalised, rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
 from scalegmrf.precision.refitting import refit
 from scalegmrf.solvers import checks
-from scalegmrf.solvers.glasso.debiasing import SELECTORS, Selector, find_graphs
-from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
+from scalegmrf.solvers.glasso.debiasing import SELECTORS, FoundGraph, Selector, find_graph, graph_of
+from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 
 # Q's error is the gap's square root, and should not depend on the start or the solver.
 _TOL = 1e-17
+# Sampling error alone leaves a gap of about this over N, for each free entry of Q.
+_CHANCE_GAP = 1.0
 _UNSETTLED = "the search for its graph stopped short, so some edges may be wrong; raise alpha"
 
 
@@ -54,12 +56,13 @@ class DebiasedGlasso(PrecisionModel):
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         standardised = [penalised.standardise(problem, self.alpha) for problem in problems]
-        graphs = find_graphs([item.glasso for item in standardised], self.selector, device)
+        graphs = [self._graph(*pair) for pair in zip(problems, standardised, strict=True)]
         refits = [
             SupportProblem(
                 found.graph,
                 rescue.with_ridge(item.glasso.S, self.ridge),
                 found.precision if problem.previous is None else problem.previous * item.scales,
+                problem.n_samples,
             )
             for problem, item, found in zip(problems, standardised, graphs, strict=True)
         ]
@@ -71,6 +74,24 @@ class DebiasedGlasso(PrecisionModel):
                 len(found.graph.rows),
                 penalised.warm_start(found.precision),
                 rescue.warning(problem, item.note, None if found.settled else _UNSETTLED, fit.note),
+                None if fit.log_det is None else fit.log_det - item.log_det,
+                found.graph.entries,
             )
             for problem, item, found, fit in zip(problems, standardised, graphs, fits, strict=True)
         ]
+
+    def _graph(self, problem: Problem, item: penalised.Standardised) -> FoundGraph:
+        """In a rough M-step, the last graph stays until the rows have evidence against it.
+
+        Edges that come and go by chance make EM's objective fall, and spoil the refit's start.
+        """
+        last = item.glasso.start
+        if problem.slack and last is not None:
+            by_chance = (
+                _CHANCE_GAP
+                * len(problem.state["glasso_entries"])
+                / max(problem.n_samples, len(last))
+            )
+            if item.glasso.gap_at_start() <= max(problem.slack, by_chance):
+                return graph_of(item.glasso, last)
+        return find_graph(item.glasso, self.selector, problem.slack)

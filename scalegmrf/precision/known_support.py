@@ -9,7 +9,7 @@ from scalegmrf.backend import Device
 from scalegmrf.precision import rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
 from scalegmrf.precision.refitting import refit
-from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
+from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
 from scalegmrf.support import Support, as_support
 
@@ -58,7 +58,7 @@ class KnownSupport(PrecisionModel):
         covariances = [rescue.with_variances(problem) for problem in problems]
         fits = refit(
             [
-                SupportProblem(graph, S, problem.previous)
+                SupportProblem(graph, S, problem.previous, problem.n_samples)
                 for graph, (S, _), problem in zip(graphs, covariances, problems, strict=True)
             ],
             problems[0].slack,

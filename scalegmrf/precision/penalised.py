@@ -36,6 +36,11 @@ class Standardised:
     """(n, n): what the covariance was divided by."""
     note: str | None
 
+    @property
+    def log_det(self) -> float:
+        """What log det Q loses on its way back to the covariance's units."""
+        return float(np.log(np.diagonal(self.scales)).sum())
+
 
 def standardise(problem: Problem, alpha: Any) -> Standardised:
     S, note = rescue.with_variances(problem)

@@ -7,7 +7,8 @@ import numpy as np
 
 from scalegmrf.backend import Device
 from scalegmrf.precision import rescue
-from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem, maximise_likelihoods
+from scalegmrf.solvers.known_support.method_choice import Goal, maximise_likelihoods
+from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 
 # Q's error is the gap's square root. Each further factor of 50 would cost a grid one more sweep.
 _TOL = 1e-14
@@ -37,7 +38,7 @@ def refit(
     """
     solved = rescue.solutions_with_ridges(
         problems,
-        lambda batch: maximise_likelihoods(batch, device, tol=max(tol, slack), rough=slack > 0),
+        lambda batch: maximise_likelihoods(batch, Goal(max(tol, slack), rough=slack > 0), device),
         "the refit",
         remedy,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from scalegmrf.precision.base import Problem
 from scalegmrf.solvers.glasso.penalised_likelihood import GlassoProblem
-from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
+from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 from scalegmrf.solvers.solution import EPSILON, HARMLESS_GAP, Solution
 
 RIDGES = (1e-6, 1e-4, 1e-2, 1.0)

@@ -7,12 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from scalegmrf import NoEstimateError, grid_support, solve_known_support
 from scalegmrf.solvers.known_support.covariance_completion import complete
-from scalegmrf.solvers.known_support.maximum_likelihood import (
-    SupportProblem,
-    _Scaled,
-    maximise_likelihoods,
-)
-from scalegmrf.solvers.known_support.proportional_scaling import scale_proportionally
+from scalegmrf.solvers.known_support.method_choice import Goal, maximise_likelihoods
+from scalegmrf.solvers.known_support.proportional_scaling import StoppingRule, scale_proportionally
+from scalegmrf.solvers.known_support.scaled_problem import ScaledProblem, SupportProblem
 from scalegmrf.solvers.known_support.support_graph import Graph
 from tests.devices import strict_device
 from tests.optimality import (
@@ -28,8 +25,8 @@ from tests.optimality import (
 
 def on_device(silent):
     def solve(S, mask, start=None):
-        problem = SupportProblem(Graph(mask), S, start)
-        return maximise_likelihoods([problem], strict_device(silent), tol=1e-10)[0]
+        problem, goal = SupportProblem(Graph(mask), S, start), Goal(1e-10, certified=True)
+        return maximise_likelihoods([problem], goal, strict_device(silent))[0]
 
     return solve
 
@@ -94,14 +91,13 @@ def test_a_windowed_sweep_equals_plain_proportional_scaling(mask):
     for clique in 2 * np.split(graph.cliques.members, graph.cliques.starts[1:-1]):
         block = np.ix_(clique, clique)
         Q[block] += np.linalg.inv(S[block]) - np.linalg.inv(np.linalg.inv(Q)[block])
-    problem = _Scaled(SupportProblem(graph, S))
-    swept = scale_proportionally(graph, problem.blocks, problem.inverses, None, 0.0, max_iter=2)
+    swept = scale_proportionally(ScaledProblem(SupportProblem(graph, S)), StoppingRule(20, 0.0, 2))
     np.testing.assert_allclose(graph.unpack(swept.Q), Q, atol=1e-12)
 
 
 def test_completion_converges_by_itself_from_an_infeasible_start():
     S, graph = correlation(sample_covariance(15, 40)), Graph(planted(40, 0.1, seed=0)[0] != 0)
-    swept = complete(graph, S, None, 1e-14, 200)
+    swept = complete(ScaledProblem(SupportProblem(graph, S)), 1e-14, 200)
     assert swept.gap <= 1e-14
     assert support_violation(graph.unpack(swept.Q), S, graph.mask) < 1e-6
 

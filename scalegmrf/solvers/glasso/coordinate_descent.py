@@ -68,16 +68,22 @@ def _descend(
     return Solution(Q, status, count, gap if gap < 0.25 else np.inf)
 
 
+def dual_point(S: np.ndarray, penalty: np.ndarray, Q: np.ndarray) -> np.ndarray | None:
+    """The W within the penalty of S that goes with Q, or None unless Q is positive definite."""
+    if (W := inverse(Q)) is None:
+        return None
+    return S + np.where(Q != 0, np.copysign(penalty, Q), np.clip(W - S, -penalty, penalty))
+
+
 def _starting_point(
     S: np.ndarray, penalty: np.ndarray, start: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A feasible W, each column's regression, and the diagonal of Q."""
     n = len(S)
-    if start is not None and (W := inverse(start)) is not None:
-        W = S + np.where(start != 0, np.copysign(penalty, start), np.clip(W - S, -penalty, penalty))
-        if np.isfinite(log_det(W)):
-            diagonal = np.diagonal(start).copy()
-            return W, np.eye(n) - start / diagonal[:, None], diagonal
+    W = None if start is None else dual_point(S, penalty, start)
+    if start is not None and W is not None and np.isfinite(log_det(W)):
+        diagonal = np.diagonal(start).copy()
+        return W, np.eye(n) - start / diagonal[:, None], diagonal
     # S is moved towards I as far as the penalty allows, which makes it positive definite.
     beyond = np.abs(S) > penalty
     np.fill_diagonal(beyond, False)

@@ -1,12 +1,10 @@
 """Algorithm 2: find the graph with the graphical lasso, then refit without the penalty."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from scalegmrf.backend import Device
 from scalegmrf.solvers import checks
 from scalegmrf.solvers.glasso.neighbourhood_selection import select_neighbours
 from scalegmrf.solvers.glasso.penalised_likelihood import (
@@ -14,11 +12,8 @@ from scalegmrf.solvers.glasso.penalised_likelihood import (
     checked_problem,
     minimise_penalised,
 )
-from scalegmrf.solvers.known_support.maximum_likelihood import (
-    MAX_ITER,
-    SupportProblem,
-    maximise_likelihoods,
-)
+from scalegmrf.solvers.known_support.method_choice import MAX_ITER, Goal, on_host
+from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.solution import HARMLESS_GAP, Solution
 
@@ -83,13 +78,9 @@ def solve_debiased_glasso(
     tol = checks.check_number("tol", tol, positive=True)
     max_iter = checks.check_count("max_iter", max_iter)
 
-    (found,) = find_graphs([problem], selector)
-    (solution,) = maximise_likelihoods(
-        [SupportProblem(found.graph, ridged, found.precision)],
-        tol=tol,
-        max_iter=max_iter,
-        sweeps="checked",
-    )
+    found = find_graph(problem, selector)
+    refit = SupportProblem(found.graph, ridged, found.precision)
+    solution = on_host(refit, Goal(tol, max_iter, certified=True))
     if solution.converged and not found.settled:
         solution = replace(solution, status="stalled")
     return checks.reported(solution, "solve_debiased_glasso", NO_ESTIMATE)
@@ -105,20 +96,21 @@ class FoundGraph:
     """False if the search stopped short, so that some edges may be wrong."""
 
 
-def find_graphs(
-    problems: Sequence[GlassoProblem], selector: Selector, device: Device | None = None
-) -> list[FoundGraph]:
-    """The first stage of Algorithm 2. Neighbourhood selection always runs on the CPU."""
+def find_graph(problem: GlassoProblem, selector: Selector, slack: float = 0.0) -> FoundGraph:
+    """The first stage of Algorithm 2, to within a duality gap of ``slack``.
+
+    It always runs on the CPU. Coordinate descent needs a hundredth of the arithmetic of proximal
+    Newton steps, and none of their many thousands of calls to a device.
+    """
     if selector == "neighborhood":
-        return [
-            FoundGraph(Graph(mask), None, converged)
-            for mask, converged in map(select_neighbours, problems)
-        ]
-    found = []
-    solutions = minimise_penalised(problems, device, tol=_GRAPH_TOL)
-    for problem, solution in zip(problems, solutions, strict=True):
-        # An entry with no penalty is an edge, even if S is too singular to give it a value.
-        mask = (solution.precision != 0) | (problem.penalty == 0)
-        settled = solution.converged or solution.gap <= HARMLESS_GAP or not np.any(problem.penalty)
-        found.append(FoundGraph(Graph(mask), solution.precision, settled))
-    return found
+        mask, converged = select_neighbours(problem)
+        return FoundGraph(Graph(mask), None, converged)
+    (solution,) = minimise_penalised([problem], tol=max(_GRAPH_TOL, slack))
+    settled = solution.converged or solution.gap <= HARMLESS_GAP or not np.any(problem.penalty)
+    return graph_of(problem, solution.precision, settled)
+
+
+def graph_of(problem: GlassoProblem, precision: np.ndarray, settled: bool = True) -> FoundGraph:
+    """The graph of a penalised estimate."""
+    # An entry with no penalty is an edge, even if S is too singular to give it a value.
+    return FoundGraph(Graph((precision != 0) | (problem.penalty == 0)), precision, settled)

@@ -8,11 +8,11 @@ import numpy as np
 
 from scalegmrf.backend import HOST, Device
 from scalegmrf.solvers import checks
-from scalegmrf.solvers.glasso.coordinate_descent import descend
+from scalegmrf.solvers.glasso.coordinate_descent import descend, dual_point
 from scalegmrf.solvers.glasso.proximal_newton import proximal_newton
-from scalegmrf.solvers.known_support.newton_batch import groups_that_fit
 from scalegmrf.solvers.linalg.connected_components import block_of, components, solve_by_blocks
-from scalegmrf.solvers.linalg.lapack import inverse
+from scalegmrf.solvers.linalg.device_algebra import groups_that_fit
+from scalegmrf.solvers.linalg.lapack import inverse, log_det
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution
 
 NO_ESTIMATE = (
@@ -96,6 +96,15 @@ class GlassoProblem:
             start = None
         return S, penalty, start, scales
 
+    def gap_at_start(self) -> float:
+        """The start's duality gap; infinite if none can be found."""
+        S, penalty, start, _ = self.scaled()
+        W = None if start is None else dual_point(S, penalty, start)
+        if start is None or W is None:
+            return np.inf
+        primal = np.vdot(start, S) + np.vdot(np.abs(start), penalty) - log_det(start)
+        return float(np.nan_to_num(primal - log_det(W) - len(S), nan=np.inf))
+
     def block(self, members: np.ndarray) -> "GlassoProblem":
         def part(matrix: Any) -> Any:
             return block_of(matrix, members) if np.ndim(matrix) else matrix
@@ -132,7 +141,7 @@ def minimise_penalised(
         return [_by_blocks(problem, tol, max_iter, "auto") for problem in problems]
     solutions = []
     sizes = [8 * _ARRAYS_ON_DEVICE * problem.S.size for problem in problems]
-    for group in groups_that_fit(sizes, device.memory):
+    for group in groups_that_fit(sizes, device):
         solutions += _by_newton(problems[group], device, tol, max_iter)
     return solutions
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers.known_support.newton_batch import checked_cholesky
 from scalegmrf.solvers.linalg.conjugate_gradients import Array, Operator, Space, conjugate_gradients
+from scalegmrf.solvers.linalg.device_algebra import checked_cholesky, invert_from_factor, sign
 from scalegmrf.solvers.linalg.line_search import Point, armijo
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, rounding_floor, status_of
 
@@ -30,14 +30,14 @@ class _Objective:
 
     def __call__(self, Q: Array) -> Point:
         factor, log_det = checked_cholesky(Q, self.space.device)
-        linear = self.space.dot(Q, self.S + self.penalty * self.space.xp.sign(Q))
+        linear = self.space.dot(Q, self.S + self.penalty * sign(Q, self.space.xp))
         return Point(Q, factor, linear - log_det[:, :, None])
 
     def gap(self, Q: Array, gradient: Array) -> Array:
         """tr(E²) for E = Q W̃ − I and a feasible W̃, which bounds the duality gap if under ¼."""
         xp = self.space.xp
         clipped = xp.minimum(xp.maximum(-gradient, -self.penalty), self.penalty)
-        E = Q @ (self.S + xp.where(Q != 0, self.penalty * xp.sign(Q), clipped)) - self.identity
+        E = Q @ (self.S + xp.where(Q != 0, xp.copysign(self.penalty, Q), clipped)) - self.identity
         return xp.abs(self.space.dot(E, xp.matrix_transpose(E)))
 
 
@@ -55,8 +55,7 @@ def proximal_newton(
     n_iter, damping = xp.zeros_like(point.value), xp.zeros_like(point.value)
     stalled = damping > 0
     for remaining in range(max_iter, -1, -1):
-        root = xp.linalg.inv(point.factor)
-        W = _symmetric(xp, xp.matrix_transpose(root) @ root)
+        W = _symmetric(xp, invert_from_factor(point.factor, xp))
         gradient = objective.S - W
         gap, trace = objective.gap(point.Q, gradient), space.dot(point.Q, objective.identity)
         converged = gap <= xp.maximum(rounding_floor(trace, n), min(tol, 0.25))
@@ -89,7 +88,7 @@ def _direction(
     space, penalty = objective.space, objective.penalty
     xp = space.xp
     face = running & ((Q != 0) | (xp.abs(gradient) > penalty))  # the free set of Eq. 18
-    signs = xp.where(Q != 0, xp.sign(Q), -xp.sign(gradient))
+    signs = sign(xp.where(Q != 0, Q, -gradient), xp)
     gradient = gradient + penalty * signs
     variances = xp.linalg.diagonal(W)
     diagonal = variances[:, :, None] * variances[:, None, :] + (1 - objective.identity) * W**2

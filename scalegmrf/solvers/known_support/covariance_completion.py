@@ -12,7 +12,7 @@ from scalegmrf.solvers.glasso.coordinate_descent import (
     replace_column,
     reviewed_relaxation,
 )
-from scalegmrf.solvers.known_support.proportional_scaling import Sweeps
+from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.lapack import LOWER, dpotrs, factor_in_place, inverse, log_det
 from scalegmrf.solvers.linalg.sparse_rows import TILE, combine_rows, padded
@@ -23,23 +23,20 @@ _SWEEP_BUDGET = 200
 _NEAR_COPY = 0.95
 
 
-def suits_completion(graph: Graph, S: np.ndarray) -> bool:
-    """Whether the typical variable is not nearly a copy of a neighbour, given packed S.
+def suits_completion(problem: ScaledProblem) -> bool:
+    """Whether the typical variable is not nearly a copy of a neighbour.
 
     Such pairs move only together, so updates of one column at a time crawl.
     """
-    strengths = np.where(graph.diagonal, 0.0, np.abs(S))[graph.neighbours.slots]
+    graph = problem.graph
+    strengths = np.where(graph.diagonal, 0.0, np.abs(problem.S))[graph.neighbours.slots]
     strongest = np.maximum.reduceat(strengths, graph.neighbours.starts[:-1])
     return 2 * np.count_nonzero(strongest > _NEAR_COPY) < graph.n
 
 
-def complete(
-    graph: Graph, S: np.ndarray, start: np.ndarray | None, tol: float, max_iter: int
-) -> Sweeps:
-    """Sweep until the duality gap is below ``tol`` or plainly will not be within the budget.
-
-    S is (n, n) with a unit diagonal. The (n, n) ``start`` may be on another graph.
-    """
+def complete(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:
+    """Sweep until the duality gap is below ``tol`` or plainly will not be within the budget."""
+    graph, (S, start) = problem.graph, problem.whole()
     n, W = graph.n, padded(_first_completion(graph, S, start))
     B, diagonal, slack = np.zeros((n, n)), np.ones(n), np.where(graph.mask, 0.0, 2.0)
     budget, relaxation, gap_per_change = min(max_iter, _SWEEP_BUDGET), 1.0, 0.2
@@ -60,7 +57,7 @@ def complete(
         if change * gap_per_change <= goal:
             Q, gap = primal_and_gap(W, S, slack, B, diagonal)
             if gap <= goal and np.isfinite(determinant := log_det(Q)):
-                return Sweeps(graph.pack(Q), count, gap, determinant)
+                return Attempt(graph.pack(Q), count, gap, determinant)
             if change == 0:
                 break
             gap_per_change = min(gap, 1.0) / change
@@ -69,7 +66,7 @@ def complete(
             if change * rate ** (2 * (budget - count)) > goal:
                 break
         relaxation = reviewed_relaxation(relaxation, changes)
-    return Sweeps(graph.pack(primal_and_gap(W, S, slack, B, diagonal)[0]), count, np.inf)
+    return Attempt(graph.pack(primal_and_gap(W, S, slack, B, diagonal)[0]), count, np.inf)
 
 
 def _first_completion(graph: Graph, S: np.ndarray, start: np.ndarray | None) -> np.ndarray:

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from scalegmrf.solvers.known_support.host_batch import HostBatch
-from scalegmrf.solvers.known_support.proportional_scaling import Sweeps
+from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.conjugate_gradients import conjugate_gradients
+from scalegmrf.solvers.linalg.lapack import factor_in_place, inverse
 from scalegmrf.solvers.linalg.line_search import Point, armijo
 from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
 
@@ -20,21 +21,25 @@ _MAX_STEPS = 30
 _MAX_CG_STEPS = 200
 
 
-def fill_missing(graph: Graph, S: np.ndarray, tol: float, max_iter: int) -> Sweeps:
-    """Step until the duality gap is below ``tol`` or stops falling.
-
-    S is (n, n) with a unit diagonal, and of no use here unless it is positive definite.
-    """
-    whole, missing = HostBatch(Graph(np.ones_like(graph.mask))), HostBatch(Graph(~graph.mask))
+def fill_missing(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:
+    """Step until the duality gap is below ``tol`` or stops falling. All of S must be definite."""
+    graph, (S, _) = problem.graph, problem.whole()
+    if graph.mask.all():
+        Q = inverse(S)
+        if Q is None or not Q.max() < LARGEST_PRECISION:
+            return Attempt(problem.S, 0, np.inf)
+        return Attempt(graph.pack(Q), 0, 0.0)
+    missing = HostBatch(Graph(~graph.mask))
 
     def evaluate(Z: np.ndarray) -> Point:
-        factor, log_det = whole.factor(whole.pack(S + missing.unpack(Z)))
-        return Point(Z, factor, -log_det)
+        factor = S + missing.unpack(Z)
+        log_det = factor_in_place(factor[0])
+        return Point(Z, factor, np.full((1, 1), -log_det if np.isfinite(log_det) else np.inf))
 
     point, best = evaluate(np.zeros((1, missing.length))), graph.diagonal.astype(np.float64)
     running, gap, count = np.isfinite(point.value), np.inf, 0
     while running.item() and count < min(max_iter, _MAX_STEPS):
-        Q = whole.invert(point.factor)
+        Q = missing.invert(point.factor)
         if not Q.max() < LARGEST_PRECISION:
             break
         ascent, count = missing.pack(Q), count + 1
@@ -54,8 +59,8 @@ def fill_missing(graph: Graph, S: np.ndarray, tol: float, max_iter: int) -> Swee
         # The square of a matrix similar to a symmetric one. Under ¼, it bounds the duality gap.
         previous, gap = gap, abs(float(np.sum(error * error.T)))
         if gap <= max(min(tol, 0.2), rounding_floor(primal[graph.diagonal].sum(), graph.n)):
-            return Sweeps(primal, count, gap)
+            return Attempt(primal, count, gap)
         if slope.item() < 1e-3 and gap > previous / 2:
             break
         best = primal
-    return Sweeps(best, count, np.inf)
+    return Attempt(best, count, np.inf)

@@ -35,7 +35,7 @@ class HostBatch(Batch):
         Space.__init__(self, HOST)
         self.graph, self.graphs = graph, [graph]
         self.n, self.length = graph.n, len(graph.rows)
-        self.weights, self.identity = self.put([graph.weights]), self.put([graph.diagonal])
+        self.weights, self.identity = graph.weights[None], 1.0 * graph.diagonal[None]
         self._steps = 0
         self._affordable_steps = max(self._factoring_cost() / self._step_cost(), 30.0)
 
@@ -103,7 +103,7 @@ class HostBatch(Batch):
     def _step_cost(self) -> float:
         """Of one PCG step, in GEMM multiplications. The constant is Python's share."""
         n, degrees = self.n, np.diff(self.graph.neighbours.starts)
-        return 1e6 + min(2 * n**3, 6 * n * self.length) + 12.0 * degrees @ degrees
+        return 1e6 + min(2 * n**3, 6 * n * self.length) + 12 * float(degrees @ degrees)
 
     def _factoring_cost(self) -> float:
         m = self.length

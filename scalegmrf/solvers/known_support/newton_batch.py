@@ -4,16 +4,20 @@ A *packed* batch is (B, m): each row lists one matrix on its own graph and is pa
 One number for each problem is (B, 1). Only ``get`` and ``any`` wait for the device.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers.known_support.device_cliques import DeviceCliques
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.conjugate_gradients import Array, Operator, Space
+from scalegmrf.solvers.linalg.device_algebra import (
+    checked_cholesky,
+    cholesky,
+    invert,
+    invert_from_factor,
+)
 from scalegmrf.solvers.solution import EPSILON
 
 
@@ -21,19 +25,34 @@ class Batch(Space):
     """Graphs on the same n variables, on a device."""
 
     max_cg_steps = 4000
-    """Grids take tens of steps. Learned graphs on colour patches can take thousands."""
+    """Most graphs take tens of steps. Scattered edges on colour patches can take thousands."""
 
-    def __init__(self, graphs: Sequence[Graph], device: Device) -> None:
+    def __init__(self, graphs: Sequence[Graph], tables: dict[str, Array], device: Device) -> None:
+        """``tables`` are those of ``_tables``, with a row for each graph or one for them all."""
         super().__init__(device)
-        self.graphs, self.n = graphs, graphs[0].n
-        # At least one zero of padding, for entries off the graph to point at.
-        self.length = max(len(graph.rows) for graph in graphs) + 1
-        self.weights = self.put([graph.weights for graph in graphs])
-        self.identity = self.put([graph.diagonal for graph in graphs])
+        self.graphs, self.n, self._tables = graphs, graphs[0].n, tables
+        self.weights, self.identity = tables["weights"], tables["identity"]
+        self.length = self.weights.shape[1]
+        self._flat_tables: dict[str, Array] = {}
+
+    @classmethod
+    def of(cls, graphs: Sequence[Graph], device: Device) -> Self:
+        """The tables of a graph that all share stay on the device for as long as it is in use."""
+        if all(graph is graphs[0] for graph in graphs):
+            return cls(graphs, graphs[0].kept_for(device, _shared_tables), device)
+        return cls(graphs, _tables(graphs, device), device)
+
+    def subset(self, kept: np.ndarray) -> "Batch":
+        """The batch of the problems at the positions ``kept``."""
+        tables = self._tables
+        if self.weights.shape[0] > 1:
+            rows = self.device.put(kept)
+            tables = {name: self.xp.take(table, rows, axis=0) for name, table in tables.items()}
+        return Batch([self.graphs[k] for k in kept], tables, self.device)
 
     def put(self, packed: Sequence[np.ndarray]) -> Array:
         """A packed batch from one packed matrix for each graph."""
-        return self.device.put(self._padded(packed, np.float64))
+        return self.device.put(_padded(packed, self.length, np.float64))
 
     def get(self, packed: Array) -> list[np.ndarray]:
         rows = self.device.get(packed)
@@ -41,16 +60,14 @@ class Batch(Space):
 
     def dot(self, a: Array, b: Array) -> Array:
         """tr(AB) for packed A and B."""
-        return self.xp.sum(self.weights * a * b, axis=1, keepdims=True)
+        return ((self.weights * a)[:, None, :] @ b[:, :, None])[:, :, 0]
 
     def pack(self, matrices: Array) -> Array:
         """Project (B, n, n) symmetric matrices onto the graphs."""
-        values = self.xp.take(self.xp.reshape(matrices, (-1,)), self._dense_slots)
-        return self.xp.where(self.weights > 0, self.xp.reshape(values, (-1, self.length)), 0.0)
+        return self._gather(matrices, "entries") * self._tables["present"]
 
     def unpack(self, packed: Array) -> Array:
-        values = self.xp.take(self.xp.reshape(packed, (-1,)), self._packed_slots)
-        return self.xp.reshape(values, (-1, self.n, self.n))
+        return self._gather(packed, "slots", self.n, self.n)
 
     def factor(self, Q: Array) -> tuple[Array, Array]:
         """Packed Q's Cholesky factor and log det Q, which is −∞ unless Q is positive definite."""
@@ -58,16 +75,44 @@ class Batch(Space):
 
     def invert(self, factor: Array) -> Array:
         """(B, n, n) W = Q⁻¹."""
-        root = self.xp.linalg.inv(factor)
-        return self.xp.matrix_transpose(root) @ root
+        return invert_from_factor(factor, self.xp)
 
     def hessian(self, W: Array) -> Operator:
         """Δ ↦ W Δ W, projected onto the graphs (Eq. 16)."""
         return lambda direction: self.pack(W @ self.unpack(direction) @ W)
 
-    def clique_preconditioner(self, W: Array) -> Operator:
-        """R ↦ Σ_C W_CC⁻¹ R_CC W_CC⁻¹ over the cliques that cover each graph."""
-        return self._cliques.preconditioner(self.pack(W))
+    def neighbourhood_preconditioner(self, W: Array) -> Operator:
+        """As the host's function of this name, with all neighbourhoods padded to one size."""
+        if not self.graphs[0].has_small_neighbourhoods:
+            return self.diagonal_preconditioner(W)
+        xp, n, count = self.xp, self.n, W.shape[0]
+        real = xp.reshape(self._tables["linked"], (-1, n, self._tables["linked"].shape[1] // n, 1))
+        side = real.shape[2]
+        identity = xp.eye(side, dtype=xp.float64, device=self.device.device)
+        pairs = (real * xp.matrix_transpose(real)) > 0
+        members = xp.reshape(self._tables["members"], (-1, n, side, 1))
+        offsets = xp.reshape(xp.arange(count, device=self.device.device) * n, (-1, 1, 1, 1))
+        positions = xp.reshape((offsets + members) * n + xp.matrix_transpose(members), (-1,))
+        W_NN = xp.reshape(xp.take(xp.reshape(W, (-1,)), positions), (count, n, side, side))
+
+        def inverse_factors(blocks: Array) -> Array:
+            blocks = xp.where(pairs, blocks * (1 + n * EPSILON * identity), identity)
+            inverses = invert(cholesky(xp.reshape(blocks, (-1, side, side)), xp), xp)
+            return xp.reshape(inverses, blocks.shape) * real
+
+        V = inverse_factors(W_NN)
+        Y = V @ self._gather(cholesky(W, xp), "members", n, side, width=n)
+        Y = self._gather(Y, "mirrors", n, side, width=n)
+        T = inverse_factors(W_NN * (Y @ xp.matrix_transpose(Y)))
+
+        def apply(R: Array) -> Array:
+            whitened = V @ self._gather(R, "linked_slots", n, side, 1)
+            solved = xp.matrix_transpose(T) @ (T @ self._gather(whitened, "mirrors", n, side, 1))
+            restored = xp.matrix_transpose(V) @ self._gather(solved, "mirrors", n, side, 1)
+            return (self._gather(restored, "upper") + self._gather(restored, "lower")) * halves
+
+        halves = self._tables["present"] / 2
+        return apply
 
     def diagonal_preconditioner(self, W: Array) -> Operator:
         """Division by the Hessian's diagonal (Eq. 17)."""
@@ -78,73 +123,62 @@ class Batch(Space):
         diagonal = xp.where(self.weights > 0, diagonal, 1.0)
         return lambda residual: residual / diagonal
 
-    def _padded(self, rows: Sequence[np.ndarray], dtype: type) -> np.ndarray:
-        padded: np.ndarray = np.zeros((len(rows), self.length), dtype)
-        for target, row in zip(padded, rows, strict=True):
-            target[: len(row)] = row
-        return padded
-
-    @cached_property
-    def _dense_slots(self) -> Array:
-        n = self.n
-        slots = [(b * n + graph.rows) * n + graph.columns for b, graph in enumerate(self.graphs)]
-        return self.device.put(self._padded(slots, np.int64).ravel())
-
-    @cached_property
-    def _packed_slots(self) -> Array:
-        slots = [
-            np.where(g.mask, g.unpack(np.arange(len(g.rows))), self.length - 1) + b * self.length
-            for b, g in enumerate(self.graphs)
-        ]
-        return self.device.put(np.ravel(slots))
-
-    @cached_property
-    def _cliques(self) -> DeviceCliques:
-        return DeviceCliques(self.graphs, self.length, self.device)
+    def _gather(self, values: Array, name: str, *shape: int, width: int = 1) -> Array:
+        """Each problem's items of ``width`` numbers, in the order of its table, and in a shape."""
+        xp, count, table = self.xp, values.shape[0], self._tables[name]
+        items = xp.reshape(values, (count, -1, width))
+        if table.shape[0] == 1:
+            taken = xp.take(items, table[0, :], axis=1)
+        else:
+            key = f"{name} {items.shape[1]}"
+            if key not in self._flat_tables:
+                offsets = xp.arange(count, device=self.device.device)[:, None] * items.shape[1]
+                self._flat_tables[key] = xp.reshape(table + offsets, (-1,))
+            taken = xp.take(xp.reshape(items, (-1, width)), self._flat_tables[key], axis=0)
+        return xp.reshape(taken, (count, *(shape or [-1]), *([width] if width > 1 else [])))
 
 
-def checked_cholesky(matrices: Array, device: Device) -> tuple[Array, Array]:
-    """Lower factors and (B, 1) log-determinants; I and −∞ where a matrix is not positive definite.
-
-    CuPy returns rubbish for such a matrix, not always with a NaN in it. So a factor counts only
-    if its diagonal is positive and it multiplies back to the matrix.
-    """
-    xp, n = device.xp, matrices.shape[-1]
-    identity = xp.eye(n, dtype=xp.float64, device=device.device)
-    factors = _cholesky(matrices, xp)
-    factors = xp.where(xp.abs(factors) < 1e100, factors, 0.0)
-    scales = xp.sqrt(xp.abs(xp.linalg.diagonal(matrices)))
-    errors = xp.abs(factors @ xp.matrix_transpose(factors) - matrices)
-    allowed = (4 * (n + 1) * EPSILON) * scales[:, :, None] * scales[:, None, :]
-    sound = xp.all(errors <= allowed, axis=(1, 2)) & xp.all(xp.linalg.diagonal(factors) > 0, axis=1)
-    factors = xp.where(sound[:, None, None], factors, identity)
-    log_det = 2 * xp.sum(xp.log(xp.linalg.diagonal(factors)), axis=1)
-    return factors, xp.where(sound, log_det, -xp.inf)[:, None]
+def _shared_tables(graph: Graph, device: Device) -> dict[str, Array]:
+    return _tables([graph], device)
 
 
-def _cholesky(matrices: Array, xp: Any) -> Array:
-    """Where one bad matrix makes the namespace raise for all, give zeros for that one alone."""
-    try:
-        return xp.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        count = matrices.shape[0]
-        if count == 1:
-            return xp.zeros_like(matrices)
-        return xp.concat([_cholesky(matrices[b : b + 1, ...], xp) for b in range(count)])
+def _tables(graphs: Sequence[Graph], device: Device) -> dict[str, Array]:
+    """Index tables with a row for each graph. Neighbourhoods are (n, largest degree), flattened."""
+    # At least one zero of padding, for entries off the graph to point at.
+    n, length = graphs[0].n, max(len(graph.rows) for graph in graphs) + 1
+    weights = _padded([graph.weights for graph in graphs], length, np.float64)
+    tables = {
+        "weights": weights,
+        "present": np.minimum(weights, 1.0),
+        "identity": _padded([graph.diagonal for graph in graphs], length, np.float64),
+        "entries": _padded([graph.entries for graph in graphs], length, np.int64),
+        "slots": np.full((len(graphs), n * n), length - 1, np.int32),
+    }
+    side = max(graph.largest_degree for graph in graphs)
+    for name in ("linked", "members", "mirrors", "linked_slots"):
+        tables[name] = np.zeros((len(graphs), n * side), float if name == "linked" else np.int64)
+    tables["upper"], tables["lower"] = np.zeros((2, len(graphs), length), np.int64)
+    for b, graph in enumerate(graphs):
+        starts, members, slots, mirrors = graph.neighbours
+        rows = np.repeat(np.arange(n), np.diff(starts))
+        places = rows * side + np.arange(len(members)) - starts[rows]
+        upper = rows <= members
+        tables["slots"][b, rows * n + members] = tables["linked_slots"][b, places] = slots
+        tables["linked"][b, places], tables["members"][b, places] = 1.0, members
+        tables["mirrors"][b, places] = places[mirrors]
+        tables["upper"][b, : len(graph.rows)] = places[upper]
+        tables["lower"][b, : len(graph.rows)] = places[mirrors[upper]]
+    return {name: device.put(table) for name, table in tables.items()}
 
 
-def groups_that_fit(sizes: Sequence[int], memory: int) -> Iterator[slice]:
-    """Runs of problems whose bytes fit in ``memory``; a problem too big for it goes alone."""
-    first, total = 0, 0
-    for index, size in enumerate(sizes):
-        if index > first and total + size > memory:
-            yield slice(first, index)
-            first, total = index, 0
-        total += size
-    if sizes:
-        yield slice(first, len(sizes))
+def _padded(rows: Sequence[np.ndarray], length: int, dtype: type) -> np.ndarray:
+    padded: np.ndarray = np.zeros((len(rows), length), dtype)
+    for target, row in zip(padded, rows, strict=True):
+        target[: len(row)] = row
+    return padded
 
 
 def bytes_needed(graph: Graph) -> int:
     """An upper estimate of one problem's share of a Batch at work, temporaries included."""
-    return 8 * (24 * graph.n**2 + 16 * len(graph.cliques.slots))
+    n, side = graph.n, graph.largest_degree if graph.has_small_neighbourhoods else 0
+    return 8 * (24 * n**2 + 2 * n**2 * side + 10 * n * side**2)

@@ -1,6 +1,7 @@
 """Algorithm 1: projected Newton-PCG for −log det Q + tr(QS) on a known support."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
@@ -21,16 +22,11 @@ Preconditioner = Literal["neighbourhood", "clique", "diagonal"]
 
 # Where no minimum exists, the Newton systems soon become too hard; this keeps that from hanging.
 _MAX_UNSOLVED_SYSTEMS = 4
-# A rough step settles for this share of the first residual's squared norm, or this many products.
-_ROUGH_RESIDUAL, _ROUGH_CG_STEPS = 0.02, 16
+# A rough step settles for this share of the first residual's squared norm, or this many products,
+# which cost about as much as building the preconditioner.
+_ROUGH_RESIDUAL, _ROUGH_CG_STEPS = 0.02, 12
 # After a step with a smaller squared decrement, W has moved too little to spoil a preconditioner.
 _SMALL_MOVE = 0.5
-
-
-def _evaluate(batch: Batch, S: Array, Q: Array) -> Point:
-    """The objective −log det Q + tr(QS)."""
-    factor, log_det = batch.factor(Q)
-    return Point(Q, factor, batch.dot(Q, S) - log_det)
 
 
 def newton(
@@ -40,64 +36,51 @@ def newton(
     tol: float,
     max_iter: int,
     preconditioner: Preconditioner = "neighbourhood",
-    small_gain: float = 0.0,
+    small_gains: Array | None = None,
 ) -> list[Solution]:
     """Minimise from the best of ``starts``, until the Newton decrement bounds the gap by ``tol``.
 
-    S is packed and has a unit diagonal. The starts need not be positive definite. Given a
-    ``small_gain``, the steps are rough, and the first that gains less is the last.
+    S is packed and has a unit diagonal. The starts need not be positive definite. Given (B, 1)
+    ``small_gains``, the steps are rough, and the first that promises less is the last.
     """
-    xp = batch.xp
-    objective, point = partial(_evaluate, batch, S), _best_start(batch, S, starts)
-    running = point.value < xp.inf
-    converged, stalled = ~running, ~running
-    n_iter, gap = xp.zeros_like(point.value), xp.full_like(point.value, xp.inf)
-    unsolved = xp.zeros_like(n_iter)
-    precondition = None
-    for _ in range(max_iter):
-        if not batch.any(running):
-            break
+    rough, point = small_gains is not None, _best_start(batch, S, starts)
+    enough = small_gains if rough else batch.xp.full_like(point.value, tol)
+    progress = [_Progress() for _ in batch.graphs]
+    running, precondition = list(progress), None
+    for remaining in range(max_iter - 1, -1, -1):
         W = batch.invert(point.factor)
-        descent = xp.where(running, batch.pack(W) - S, 0.0)
-        goal = xp.maximum(rounding_floor(batch.dot(point.Q, batch.identity), batch.n), tol)
         precondition = precondition or getattr(batch, f"{preconditioner}_preconditioner")(W)
-        direction, accurate = _newton_direction(batch, W, descent, goal, precondition, small_gain)
-        squared_decrement = xp.abs(batch.dot(descent, direction))
-        # Rescaling Q alone shows that λ² ≥ (tr QS − n)² / n. When Q diverges, tr QS stays short of
-        # n, while rounding hides that direction from PCG, which would report convergence.
-        shortfall = (batch.dot(point.Q, S) - batch.n) ** 2
-        accurate = accurate & (shortfall < 4 * batch.n * squared_decrement + 0.25)
-        point, moved = armijo(batch, objective, point, direction, squared_decrement, running)
-
-        n_iter = xp.where(running, n_iter + 1, n_iter)
-        # By self-concordance, λ² bounds the gap once the decrement λ is under 0.68.
-        bound = xp.where(accurate & (squared_decrement < 0.46), squared_decrement, xp.inf)
-        gap = xp.where(running, bound, gap)
-        if small_gain:
-            gap = xp.where(running, squared_decrement / 2, gap)
-            goal, accurate = xp.maximum(goal, small_gain), running
-        converged = converged | (running & (gap <= goal))
-        unsolved = xp.where(accurate, unsolved, unsolved + 1)
-        stalled = stalled | (running & (~moved | (unsolved > _MAX_UNSOLVED_SYSTEMS)))
-        bounded = xp.max(point.Q, axis=1, keepdims=True) < LARGEST_PRECISION
-        running = running & ~converged & ~stalled & bounded
-        if small_gain or batch.any(running & ~(accurate & (squared_decrement < _SMALL_MOVE))):
+        point, reports = _step(batch, S, point, W, precondition, enough, rough)
+        for each, report in zip(running, reports, strict=True):
+            each.record(*report)
+        going_on = np.array([each.status == "max_iter" for each in running])
+        if not (remaining and going_on.any()):
+            break
+        if rough or not going_on.all() or max(each.gap for each in running) > _SMALL_MOVE:
             precondition = None
+        if not going_on.all():  # those that have finished leave the batch
+            _collect(batch, S, point, running)
+            kept = np.flatnonzero(going_on)
+            batch, running = batch.subset(kept), [running[k] for k in kept]
+            rows = batch.device.put(kept)
+            S, enough, *parts = (
+                batch.xp.take(each, rows, axis=0)
+                for each in (S, enough, point.Q, point.factor, point.value)
+            )
+            point = Point(*parts)
+    _collect(batch, S, point, running)
+    return [each.solution for each in progress]
 
-    log_dets = batch.dot(point.Q, S) - point.value
-    columns = [converged, stalled, n_iter, gap, log_dets]
-    reports = batch.device.get(xp.concat([xp.astype(x, xp.float64) for x in columns], axis=1))
-    return [
-        Solution(graph.unpack(Q), _status(Q.max(), done, stuck, bound), int(count), bound, log_det)
-        for graph, Q, (done, stuck, count, bound, log_det) in zip(
-            batch.graphs, batch.get(point.Q), reports.tolist(), strict=True
-        )
-    ]
+
+def _evaluate(batch: Batch, S: Array, Q: Array) -> Point:
+    """The objective −log det Q + tr(QS)."""
+    factor, log_det = batch.factor(Q)
+    return Point(Q, factor, batch.dot(Q, S) - log_det)
 
 
 def _best_start(batch: Batch, S: Array, starts: Sequence[Array]) -> Point:
     """Each start is tried at its best multiple, for which tr(QS) = n, against the identity."""
-    best = _evaluate(batch, S, batch.identity)
+    best = _evaluate(batch, S, batch.xp.zeros_like(S) + batch.identity)
     for Q in starts:
         trace = batch.dot(Q, S)
         point = _evaluate(batch, S, Q * batch.n / batch.xp.where(trace > 0, trace, 1.0))
@@ -105,26 +88,70 @@ def _best_start(batch: Batch, S: Array, starts: Sequence[Array]) -> Point:
     return best
 
 
-def _newton_direction(
-    batch: Batch, W: Array, descent: Array, goal: Array, precondition: Operator, rough: float
-) -> tuple[Array, Array]:
-    """Solve Eq. 16: roughly when far away, then well enough for quadratic convergence."""
-    xp = batch.xp
+def _step(
+    batch: Batch,
+    S: Array,
+    point: Point,
+    W: Array,
+    precondition: Operator,
+    enough: Array,
+    rough: bool,
+) -> tuple[Point, list[list[float]]]:
+    """One Newton step, and for each problem the arguments of ``_Progress.record``."""
+    xp, descent = batch.xp, batch.pack(W) - S
+    goal = xp.maximum(rounding_floor(batch.dot(point.Q, batch.identity), batch.n), enough)
 
     def target(norm: Array) -> Array:
+        """Eq. 16 is solved roughly when far away, then well enough for quadratic convergence."""
+        if rough:
+            return _ROUGH_RESIDUAL * norm
         return xp.minimum(0.01 * norm, xp.maximum(norm * xp.maximum(norm, 1e-8), 0.01 * goal))
 
-    hessian = batch.hessian(W)
+    max_steps = _ROUGH_CG_STEPS if rough else batch.max_cg_steps
+    direction, accurate = conjugate_gradients(
+        batch, batch.hessian(W), precondition, descent, target, max_steps
+    )
+    squared_decrement = xp.abs(batch.dot(descent, direction))
     if rough:
-        return conjugate_gradients(
-            batch, hessian, precondition, descent, lambda n: _ROUGH_RESIDUAL * n, _ROUGH_CG_STEPS
-        )
-    return conjugate_gradients(batch, hessian, precondition, descent, target, batch.max_cg_steps)
+        gap = squared_decrement / 2
+    else:
+        # Rescaling Q alone shows that λ² ≥ (tr QS − n)² / n. When Q diverges, tr QS stays short of
+        # n, while rounding hides that direction from PCG, which would report convergence.
+        shortfall = (batch.dot(point.Q, S) - batch.n) ** 2
+        accurate = accurate & (shortfall < 4 * batch.n * squared_decrement + 0.25)
+        # By self-concordance, λ² bounds the gap once the decrement λ is under 0.68.
+        gap = xp.where(accurate & (squared_decrement < 0.46), squared_decrement, xp.inf)
+    objective, everyone = partial(_evaluate, batch, S), point.value < xp.inf
+    point, moved = armijo(batch, objective, point, direction, squared_decrement, everyone)
+    columns = [gap, goal, xp.max(point.Q, axis=1, keepdims=True), moved, accurate | rough]
+    reports = xp.concat([xp.astype(column, xp.float64) for column in columns], axis=1)
+    return point, batch.device.get(reports).tolist()
 
 
-def _status(largest: float, converged: bool, stalled: bool, gap: float) -> Status:
-    # A finite gap proves that a minimum exists. With none, the Hessian of a diverging Q becomes
-    # singular to rounding when Q is only near the square root of the limit.
-    if stalled and not np.isfinite(gap) and largest**2 >= LARGEST_PRECISION:
-        return "no_estimate"
-    return status_of(largest, converged, stalled)
+@dataclass
+class _Progress:
+    """One problem's course, kept on the host. It is running while its status is "max_iter"."""
+
+    status: Status = "max_iter"
+    n_iter: int = 0
+    gap: float = np.inf
+    unsolved_systems: int = 0
+    solution: Solution = field(init=False)
+
+    def record(self, gap: float, goal: float, largest: float, moved: float, solved: float) -> None:
+        self.n_iter, self.gap = self.n_iter + 1, gap
+        self.unsolved_systems += not solved
+        stalled = not moved or self.unsolved_systems > _MAX_UNSOLVED_SYSTEMS
+        self.status = status_of(largest, gap <= goal, stalled)
+        # A finite gap proves that a minimum exists. With none, the Hessian of a diverging Q becomes
+        # singular to rounding when Q is only near the square root of the limit.
+        if stalled and not np.isfinite(gap) and largest**2 >= LARGEST_PRECISION:
+            self.status = "no_estimate"
+
+
+def _collect(batch: Batch, S: Array, point: Point, running: list[_Progress]) -> None:
+    """Bring the present point to the host, as each problem's solution."""
+    log_dets = batch.device.get(batch.dot(point.Q, S) - point.value)[:, 0].tolist()
+    found = zip(running, batch.graphs, batch.get(point.Q), log_dets, strict=True)
+    for each, graph, Q, log_det in found:
+        each.solution = Solution(graph.unpack(Q), each.status, each.n_iter, each.gap, log_det)

@@ -6,11 +6,12 @@ sweep from the last variable to the first needs W only in a sliding window as wi
 which a variable enters through its column of Q's Cholesky factor, found before the sweep.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from scalegmrf.jit import kernel
+from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.lapack import (
     LOWER,
@@ -25,16 +26,8 @@ from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
 
 # About as many sweeps as cost the same as a solve by Newton's method.
 _SWEEP_BUDGET = 60
-
-
-@dataclass(frozen=True)
-class Sweeps:
-    """Packed Q and its gap. If the sweeps gave up, that is infinite and Q may be indefinite."""
-
-    Q: np.ndarray
-    count: int
-    gap: float
-    log_det: float | None = None
+# If a sweep gains under this share of the one before, a rough solve trusts that little is left.
+_FAST_RATE = 0.05
 
 
 def suits_scaling(graph: Graph) -> bool:
@@ -46,75 +39,101 @@ def suits_scaling(graph: Graph) -> bool:
     return bool(len(sizes) <= graph.n and multiplications <= 4 * graph.n**3 + 1e4)
 
 
-def scale_proportionally(
-    graph: Graph,
-    blocks: np.ndarray,
-    inverses: np.ndarray,
-    start: np.ndarray | None,
-    tol: float,
-    max_iter: int,
-    small_step: float = 0.0,
-) -> Sweeps:
-    """Sweep until the gap is below ``tol`` or plainly will not be within the budget.
+@dataclass
+class StoppingRule:
+    """When one problem's sweeps end, judged by what each gains. Host and device both ask it."""
 
-    ``blocks`` and ``inverses`` hold S_CC and S_CC⁻¹, where S has a unit diagonal. A packed
-    ``start`` that is indefinite or far away is passed over. A sweep that gains no more than
-    ``small_step`` is the last, whatever the gap.
-    """
-    cliques, width = graph.cliques, graph.bandwidth + 1
-    band_slots = graph.rows * (width - 1) + graph.columns
+    n: int
+    tol: float
+    max_iter: int
+    small_gain: float = 0.0
+    """A rough solve ends with a sweep that gains no more than this."""
+    is_warm: bool = False
+    count: int = 0
+    gains: list[float] = field(default_factory=list)
+
+    @property
+    def budget(self) -> int:
+        return min(self.max_iter, _SWEEP_BUDGET)
+
+    def starts_afresh(self, gain: float) -> bool:
+        """Whether the first sweep shows the start to be a stranger's, to be replaced by I.
+
+        Its stiff directions would take more sweeps to forget than a cold start needs.
+        """
+        if not self.is_warm or self.count or gain < self.n or self.budget < 2:
+            return False
+        self.is_warm, self.count = False, 1
+        return True
+
+    def gap_after(self, gain: float, trace: float) -> float | None:
+        """None to sweep again, or else the gap: infinite if the budget cannot reach ``tol``."""
+        self.count += 1
+        if not np.isfinite(gain):
+            return np.inf
+        if gain <= rounding_floor(trace, self.n):
+            return max(float(gain), 0.0)
+        gains, left = self.gains, self.budget - self.count
+        gains.append(float(gain))
+        rate = gains[-1] / gains[-2] if len(gains) > 1 else 0.0
+        # Convergence is linear, so the gains still to come sum as a geometric series.
+        gap = gains[-1] * rate / (1 - rate) if len(gains) > 2 and rate < 1 else np.inf
+        if gap <= self.tol:
+            return gap
+        # A cold start's first gain says nothing of the rate. If that is slow, much may be left.
+        if gain <= self.small_gain and (self.is_warm or len(gains) > 2):
+            return gains[-1] if self.is_warm or rate < _FAST_RATE else np.inf
+        if left <= 0 or (len(gains) > 4 and gap * min(rate, 1.0) ** left > self.tol):
+            return np.inf
+        return None
+
+
+def scale_proportionally(problem: ScaledProblem, rule: StoppingRule) -> Attempt:
+    """Sweep until ``rule`` says to stop. A start that is indefinite or far away is passed over."""
+    graph, cliques, width = problem.graph, problem.graph.cliques, problem.graph.bandwidth + 1
     band = np.empty((graph.n, width))
     # Row i of W overlaps rows i ± 1 in memory, outside the band, where it is never used.
     window = np.empty(graph.n * (2 * width + 1))
+    arguments = problem.blocks, problem.inverses, cliques.starts, cliques.members, cliques.slots
 
-    def factor(Q: np.ndarray) -> bool:
-        return _factor_band(Q, band_slots, band) and Q.max() < LARGEST_PRECISION
+    def factor(Q: np.ndarray) -> float:
+        return _factor_band(Q, graph.rows, graph.columns, band)
 
-    def log_det() -> float:
-        return 2 * float(np.log(band[:, 0]).sum())
+    def cold() -> np.ndarray:
+        band.fill(0.0)
+        band[:, 0] = 1.0
+        return graph.diagonal.astype(np.float64)
 
-    cold = graph.diagonal.astype(np.float64)
-    Q = start if start is not None and factor(start) else cold
-    if Q is cold:
-        factor(cold)
-    budget, count, previous = min(max_iter, _SWEEP_BUDGET), 0, np.inf
-    n_rates = -1
-    while count < budget:
+    rule.is_warm = problem.start is not None and bool(np.isfinite(factor(problem.start)))
+    Q = problem.start if problem.start is not None and rule.is_warm else cold()
+    gap, log_det = None if rule.budget else np.inf, np.nan
+    while gap is None:
         swept = Q.copy()
-        decrease = _sweep(
-            swept, band, window, blocks, inverses, cliques.starts, cliques.members, cliques.slots
-        )
-        count += 1
-        if Q is start and not decrease < graph.n:
-            # A stranger's stiff directions take more sweeps to forget than a cold start needs.
-            Q = cold
-            factor(cold)
-            continue
-        if not (np.isfinite(decrease) and factor(swept)):
-            break
-        Q, rate, previous, n_rates = swept, decrease / previous, decrease, n_rates + 1
-        # Convergence is linear, so the decreases still to come sum as a geometric series.
-        gap = decrease * rate / (1 - rate) if n_rates > 1 and rate < 1 else np.inf
-        if gap <= tol:
-            return Sweeps(Q, count, gap, log_det())
-        if decrease <= max(small_step, rounding_floor(Q[graph.diagonal].sum(), graph.n)):
-            return Sweeps(Q, count, max(decrease, 0.0), log_det())
-        if n_rates > 3 and gap * min(rate, 1.0) ** (budget - count) > tol:
-            break
-    return Sweeps(Q, count, np.inf)
+        gain = _sweep(swept, band, window, *arguments)
+        if rule.starts_afresh(gain):
+            Q = cold()
+        elif np.isfinite(gain) and np.isfinite(log_det := factor(swept)):
+            Q, gap = swept, rule.gap_after(gain, swept @ graph.diagonal)
+        else:
+            gap = rule.gap_after(np.nan, np.nan)
+    return Attempt(Q, rule.count, gap, log_det)
 
 
 @kernel
-def _factor_band(Q: np.ndarray, band_slots: np.ndarray, band: np.ndarray) -> bool:
-    """Set ``band[i, k]`` to L[i + k, i], where Q = LLᵀ. Return whether Q is positive definite."""
+def _factor_band(Q: np.ndarray, rows: np.ndarray, columns: np.ndarray, band: np.ndarray) -> float:
+    """Set ``band[i, k]`` to L[i + k, i], where Q = LLᵀ.
+
+    Returns log det Q, or NaN if Q is indefinite or too large.
+    """
     n, width = band.shape
-    flat = band.reshape(-1)
+    flat, bounded = band.reshape(-1), True
     flat.fill(0.0)
     for k in range(len(Q)):
-        flat[band_slots[k]] = Q[k]
+        flat[np.uint64(rows[k] * (width - 1) + columns[k])] = Q[k]
+        bounded &= Q[k] < LARGEST_PRECISION
     info = np.zeros(1, np.int64)
     dpbtrf((LOWER, n, width - 1, band, width, info))
-    return info[0] == 0
+    return 2 * np.log(band[:, 0]).sum() if bounded and info[0] == 0 else np.nan
 
 
 @kernel

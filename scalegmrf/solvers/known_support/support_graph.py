@@ -1,13 +1,17 @@
 """A support as the solvers see it: its entries in a list, and cliques that cover them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from scalegmrf.backend import Device
 from scalegmrf.jit import kernel
 from scalegmrf.solvers.linalg.connected_components import components
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,7 @@ class Cliques:
     slots: np.ndarray
     """For each clique in turn, where each entry of its square block is in a packed matrix."""
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
 
@@ -49,6 +53,14 @@ class Graph:
         self.entries = self.rows * self.n + self.columns
         """Where each packed value is in the flattened (n, n) matrix."""
         self._lower = self.columns * self.n + self.rows
+        self._kept: dict[tuple, Any] = {}
+
+    def kept_for(self, device: Device, build: Callable[["Graph", Device], T]) -> T:
+        """``build(self, device)``, which is made once and lives as long as the graph."""
+        key = build, id(device.xp), repr(device.device)
+        if key not in self._kept:
+            self._kept[key] = build(self, device), device  # keeps the namespace's id in use
+        return self._kept[key][0]
 
     def pack(self, matrix: np.ndarray) -> np.ndarray:
         return np.take(matrix, self.entries)
@@ -65,6 +77,11 @@ class Graph:
     @cached_property
     def neighbours(self) -> Neighbours:
         return Neighbours(*_neighbours(self.n, self.rows, self.columns))
+
+    @cached_property
+    def largest_degree(self) -> int:
+        """The most entries in a row, the diagonal's included."""
+        return int(np.diff(self.neighbours.starts).max())
 
     @property
     def has_small_neighbourhoods(self) -> bool:

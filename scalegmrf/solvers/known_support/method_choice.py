@@ -1,0 +1,240 @@
+"""Which method solves a problem on a known support: a fast one if it suits, else Newton's.
+
+The choice depends on the problem alone. A device takes over the steps that it can run in batches,
+and the rest stay on the host, so that a rough solve ends at the same point on any hardware.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalegmrf.backend import Device
+from scalegmrf.solvers.known_support.covariance_completion import complete, suits_completion
+from scalegmrf.solvers.known_support.device_scaling import scale_on_device
+from scalegmrf.solvers.known_support.dual_newton import fill_missing
+from scalegmrf.solvers.known_support.host_batch import HostBatch
+from scalegmrf.solvers.known_support.newton_batch import Batch, bytes_needed
+from scalegmrf.solvers.known_support.projected_newton import Preconditioner, newton
+from scalegmrf.solvers.known_support.proportional_scaling import (
+    StoppingRule,
+    scale_proportionally,
+    suits_scaling,
+)
+from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem, SupportProblem
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.connected_components import block_of, solve_by_blocks
+from scalegmrf.solvers.linalg.device_algebra import groups_that_fit
+from scalegmrf.solvers.solution import Solution
+
+MAX_ITER = 400
+
+# The least gains, for each free entry of Q, that keep a rough solve going. On a grid a sweep leaves
+# under a fiftieth of what it gains, and elsewhere a rough Newton step leaves about a tenth.
+_SMALL_SWEEP, _SMALL_NEWTON_STEP = 2e-3, 5e-4
+_LEFT_BY_NEWTON = 0.1
+# Up to this many variables, Python's overhead outweighs the arithmetic of a Newton step.
+_FEW_VARIABLES = 100
+# Scaling puts right the sizes of a cold start, which takes Newton's method many damped steps.
+_WARM_UP_SWEEPS = 2
+
+
+@dataclass(frozen=True)
+class Goal:
+    """How well to solve."""
+
+    tol: float
+    max_iter: int = MAX_ITER
+    rough: bool = False
+    """Also stop after a step that gains little, which suits all but the last M-step."""
+    certified: bool = False
+    """Let Newton's method check the gap, where proportional scaling has only estimated it."""
+
+
+@dataclass(frozen=True)
+class _Unfinished:
+    """A problem left to Newton's method."""
+
+    problem: ScaledProblem
+    starts: list[np.ndarray]
+    steps_taken: int = 0
+
+
+def maximise_likelihoods(
+    problems: Sequence[SupportProblem], goal: Goal, device: Device | None = None
+) -> list[Solution]:
+    """Solve validated problems of one size: in batches on ``device``, or one by one on the CPU."""
+    if device is None or not problems:
+        return [on_host(problem, goal) for problem in problems]
+    graph = problems[0].graph
+    if all(problem.graph is graph for problem in problems) and suits_scaling(graph):
+        scaled = [ScaledProblem(problem) for problem in problems]
+        attempts = scale_on_device(scaled, [_sweeping(each, goal) for each in scaled], device)
+        outcomes = [_after_scaling(*pair, goal) for pair in zip(scaled, attempts, strict=True)]
+    elif goal.rough:
+        outcomes = [
+            on_host(problem, goal) if _splits(problem.graph) else _first_try(problem, goal)
+            for problem in problems
+        ]
+    else:  # every method ends at the same minimum
+        outcomes = [_warmed_up(ScaledProblem(problem), [], goal) for problem in problems]
+    return _finish_on_device(outcomes, goal, device)
+
+
+def by_newton_alone(
+    problem: SupportProblem, goal: Goal, preconditioner: Preconditioner
+) -> Solution:
+    """The paper's Algorithm 1, with no faster method first."""
+
+    def solve(block: SupportProblem, share: Goal) -> Solution:
+        scaled = ScaledProblem(block)
+        if scaled.has_singular_clique:
+            return scaled.no_estimate()
+        starts = [scaled.summed_inverses(), *([] if scaled.start is None else [scaled.start])]
+        return _finish_on_host(_Unfinished(scaled, starts), share, preconditioner)
+
+    return _by_blocks(problem, goal, solve)
+
+
+def on_host(
+    problem: SupportProblem, goal: Goal, preconditioner: Preconditioner = "neighbourhood"
+) -> Solution:
+    """Solve one problem on the CPU."""
+
+    def solve(block: SupportProblem, share: Goal) -> Solution:
+        outcome = _first_try(block, share)
+        if isinstance(outcome, Solution):
+            return outcome
+        return _finish_on_host(outcome, share, preconditioner)
+
+    return _by_blocks(problem, goal, solve)
+
+
+def _splits(graph: Graph) -> bool:
+    """Whether solving each connected component alone saves more than it costs."""
+    if graph.n < _FEW_VARIABLES:
+        return False
+    return np.bincount(graph.components).max() < 0.7 * graph.n and not suits_scaling(graph)
+
+
+def _by_blocks(
+    problem: SupportProblem, goal: Goal, solve: Callable[[SupportProblem, Goal], Solution]
+) -> Solution:
+    graph, start = problem.graph, problem.start
+    if not _splits(graph):
+        return solve(problem, goal)
+
+    def solve_block(members: np.ndarray) -> Solution:
+        block = SupportProblem(
+            Graph(block_of(graph.mask, members)),
+            block_of(problem.S, members),
+            None if start is None else block_of(start, members),
+            problem.n_samples,
+        )
+        return solve(block, replace(goal, tol=goal.tol * len(members) / graph.n))
+
+    return solve_by_blocks(graph.components, np.diagonal(problem.S), solve_block)
+
+
+def _first_try(original: SupportProblem, goal: Goal) -> Solution | _Unfinished:
+    """The fast methods that suit the problem, on the host."""
+    problem, graph = ScaledProblem(original), original.graph
+    if suits_scaling(graph):
+        if problem.has_singular_clique:
+            return problem.no_estimate()
+        return _after_scaling(
+            problem, scale_proportionally(problem, _sweeping(problem, goal)), goal
+        )
+
+    few, nearly_complete = graph.n <= _FEW_VARIABLES, 3 * len(graph.rows) > graph.n**2
+    dual_methods = []
+    if (few or not (nearly_complete or problem.is_warm)) and suits_completion(problem):
+        dual_methods.append(complete)
+    if nearly_complete:
+        dual_methods.append(fill_missing)
+    tol, attempts = goal.tol, []
+    # These do not descend from the start, so only a small gap shows that they did no harm.
+    if goal.rough and not few and not problem.is_warm:
+        tol = max(tol, _LEFT_BY_NEWTON * original.small_gain(_SMALL_NEWTON_STEP))
+    for method in dual_methods:
+        attempts.append(method(problem, tol, goal.max_iter // 3))
+        if np.isfinite(attempts[-1].gap):
+            return problem.solved(attempts[-1])
+    return _warmed_up(problem, attempts, goal)
+
+
+def _sweeping(problem: ScaledProblem, goal: Goal) -> StoppingRule:
+    # When Newton's method is to check the result, overshooting saves it a step.
+    tol = goal.tol / 100 if goal.certified else goal.tol
+    small_gain = problem.original.small_gain(_SMALL_SWEEP) if goal.rough else 0.0
+    return StoppingRule(problem.graph.n, tol, goal.max_iter // 2, small_gain)
+
+
+def _after_scaling(problem: ScaledProblem, swept: Attempt, goal: Goal) -> Solution | _Unfinished:
+    if np.isfinite(swept.gap) and not goal.certified:
+        return problem.solved(swept)
+    if problem.has_singular_clique:
+        return problem.no_estimate()
+    return _Unfinished(problem, [swept.Q], swept.count)
+
+
+def _warmed_up(
+    problem: ScaledProblem, attempts: list[Attempt], goal: Goal
+) -> Solution | _Unfinished:
+    """Starts for Newton's method: the warm one or a few sweeps, and what the attempts left."""
+    if problem.has_singular_clique:
+        return problem.no_estimate()
+    if problem.start is not None and problem.is_warm:
+        own = Attempt(problem.start, 0, np.inf)
+    else:
+        sweeps = min(_WARM_UP_SWEEPS, goal.max_iter // 4)
+        own = scale_proportionally(problem, StoppingRule(problem.graph.n, 0.0, sweeps))
+    attempts = [own, *attempts]
+    return _Unfinished(problem, [a.Q for a in attempts], sum(a.count for a in attempts))
+
+
+def _finish_on_host(left: _Unfinished, goal: Goal, preconditioner: Preconditioner) -> Solution:
+    return _finish(HostBatch(left.problem.graph), [left], goal, preconditioner)[0]
+
+
+def _finish_on_device(
+    outcomes: list[Solution | _Unfinished], goal: Goal, device: Device
+) -> list[Solution]:
+    solutions = {k: each for k, each in enumerate(outcomes) if isinstance(each, Solution)}
+    left = {k: each for k, each in enumerate(outcomes) if isinstance(each, _Unfinished)}
+    # A batch has one kind of preconditioner, and is padded to its largest neighbourhood.
+    for small in (True, False):
+        sizes = {
+            k: bytes_needed(each.problem.graph)
+            for k, each in left.items()
+            if each.problem.graph.has_small_neighbourhoods == small
+        }
+        order = sorted(sizes, key=lambda k: -sizes[k])
+        for group in groups_that_fit([sizes[k] for k in order], device):
+            chosen = [left[k] for k in order[group]]
+            batch = Batch.of([each.problem.graph for each in chosen], device)
+            solutions.update(zip(order[group], _finish(batch, chosen, goal), strict=True))
+    return [solutions[k] for k in range(len(outcomes))]
+
+
+def _finish(
+    batch: Batch,
+    left: list[_Unfinished],
+    goal: Goal,
+    preconditioner: Preconditioner = "neighbourhood",
+) -> list[Solution]:
+    problems, n_starts = [each.problem for each in left], max(len(each.starts) for each in left)
+    small_gains = [problem.original.small_gain(_SMALL_NEWTON_STEP) for problem in problems]
+    solutions = newton(
+        batch,
+        batch.put([problem.S for problem in problems]),
+        [batch.put([each.starts[: k + 1][-1] for each in left]) for k in range(n_starts)],
+        goal.tol,
+        goal.max_iter - max(each.steps_taken for each in left),
+        preconditioner,
+        batch.device.put(np.array(small_gains)[:, None]) if goal.rough else None,
+    )
+    return [
+        each.problem.unscaled(solution, each.steps_taken)
+        for each, solution in zip(left, solutions, strict=True)
+    ]
