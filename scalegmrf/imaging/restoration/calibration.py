@@ -219,10 +219,10 @@ def _check_units_of_sigma(sigma: float, scales: Sequence[Scale], rule: Scale) ->
 
 
 def _estimate(samples: Sequence[np.ndarray], units: Sequence[Units], is_color: bool) -> NoiseModel:
-    models = []
+    models, area = [], sum(sample.shape[0] * sample.shape[1] for sample in samples)
     for channels in [range(3)] if is_color else [[channel] for channel in range(len(units))]:
         scale = units[channels[0]].scale
-        model = estimate_from_blocks(noise_blocks(samples, channels, scale))
+        model = estimate_from_blocks(noise_blocks(samples, channels, scale), area)
         values, sigmas = model.values * scale.unit + scale.black, model.sigmas * scale.unit
         models.append(replace(model, values=values, sigmas=sigmas))
     if is_color:

@@ -13,17 +13,22 @@ import numpy as np
 from scipy import fft
 
 from scalegmrf.imaging.restoration.denoising import Plan, denoise_tile, halved, towards_coarse
-from scalegmrf.imaging.restoration.noise_model import OPPONENT, amplitudes_at, radial_frequencies
+from scalegmrf.imaging.restoration.noise_model import (
+    FREQUENCIES,
+    OPPONENT,
+    PIVOT,
+    amplitudes_at,
+    radial_frequencies,
+)
 from scalegmrf.imaging.restoration.patch_step import PatchStep
 
 _N_SIZES = 3
+# Each halving lowers the noise that is assumed by this factor, since more of what is left is scene.
 _CAUTION = 0.9
-# In cycles per pixel: the middle of the band in which a patch tells noise from detail.
-_PIVOT = 0.16
 # Where the noise is weaker than at the pivot by more than this, it is taken to be that strong.
 # Compression empties the finest frequencies in flat areas, but leaves them noisy beside edges.
 _MOST_GAIN = 2.0
-_COARSE_SHARE, _COARSE_BLUR = 1.0, 1.2
+_COARSE_BLUR = 1.2  # pixels; a smaller copy supplies the frequencies below this
 
 
 def denoise_correlated(
@@ -37,41 +42,34 @@ def denoise_correlated(
 ) -> np.ndarray:
     """Denoise (height, width, channels), whose noise has the amplitudes ``spectra`` (channels, 8).
 
-    With ``is_color``, those belong to brightness and the two colour differences.
+    With ``is_color``, those belong to brightness and the two colour differences. ``rotation`` is
+    as for ``denoise_tile``.
     """
     axes = (OPPONENT if is_color else np.eye(len(spectra))).astype(np.float32)
 
-    def at_size(image: np.ndarray, shrink: int, step: PatchStep, plan: Plan) -> np.ndarray:
-        def amplitudes(frequencies: np.ndarray) -> np.ndarray:
-            return amplitudes_at(spectra, frequencies / shrink) / shrink
-
-        sigma = float(amplitudes(np.array(_PIVOT))[0])
+    def at_size(image: np.ndarray, halvings: int, step: PatchStep, plan: Plan) -> np.ndarray:
+        shrink = 2**halvings
+        pivot = amplitudes_at(spectra, FREQUENCIES[PIVOT] / shrink)[0]
 
         def gains(frequencies: np.ndarray) -> np.ndarray:
-            return np.minimum(sigma / amplitudes(frequencies), _MOST_GAIN)
+            return np.minimum(pivot / amplitudes_at(spectra, frequencies / shrink), _MOST_GAIN)
 
+        sigma = float(pivot) / shrink * _CAUTION**halvings
         corner = origin[0] // shrink, origin[1] // shrink
-        white = denoise_tile(
-            _filtered(image, gains, axes),
-            sigma * _CAUTION ** np.log2(shrink),
-            step,
-            plan,
-            corner,
-            rotation,
-        )
+        white = denoise_tile(_filtered(image, gains, axes), sigma, step, plan, corner, rotation)
         return _filtered(white, lambda frequencies: 1 / gains(frequencies), axes)
 
     sizes = [noisy]
     least_side = 2 * step.spectra.patch_shape[0]
     while plan.coarse and len(sizes) < _N_SIZES and min(sizes[-1].shape[:2]) >= least_side:
         sizes.append(halved(sizes[-1]))
-    estimates = [at_size(noisy, 1, step, replace(plan, has_half_size=False))]
-    for level, image in enumerate(sizes[1:], 1):
+    estimates = [at_size(noisy, 0, step, replace(plan, has_half_size=False))]
+    for halvings, image in enumerate(sizes[1:], 1):
         light = Plan(plan.coarse or plan.effort)
-        estimates.append(at_size(image, 2**level, replace(step, effort=light.effort), light))
+        estimates.append(at_size(image, halvings, replace(step, effort=light.effort), light))
     estimate = estimates.pop()
     while estimates:
-        estimate = towards_coarse(estimates.pop(), estimate, _COARSE_SHARE, _COARSE_BLUR)
+        estimate = towards_coarse(estimates.pop(), estimate, 1.0, _COARSE_BLUR)
     return estimate
 
 

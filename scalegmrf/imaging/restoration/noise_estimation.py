@@ -5,21 +5,28 @@ many blocks that hold nothing else have just that much. Texture differs in two w
 varies from place to place, so few blocks lie near the quietest; and it keeps growing towards low
 frequencies, where noise levels off. What looks like texture by these signs is left alone.
 
-Blocks are chosen by half of their cosine coefficients and measured on the other half. Noise is
-independent between the halves, so choosing quiet blocks does not bias it.
+Each pair of figures below is a gradual change, from what textured photographs show to what noise
+does, or the other way round.
 """
 
-import functools
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-from scipy.fft import dct
 from scipy.special import ndtr
 
 from scalegmrf.imaging.restoration.blocks import BLOCK
+from scalegmrf.imaging.restoration.noise_floors import (
+    FEWEST_BLOCKS,
+    FINE,
+    MIDDLE,
+    Brightness,
+    Floors,
+    band_energies,
+)
 from scalegmrf.imaging.restoration.noise_model import (
     FREQUENCIES,
     OPPONENT,
+    PIVOT,
     NoiseModel,
     amplitudes_at,
     radial_frequencies,
@@ -27,53 +34,73 @@ from scalegmrf.imaging.restoration.noise_model import (
 )
 from scalegmrf.imaging.restoration.white_noise import white_level
 
-# Bands are numbered as FREQUENCIES are. White noise is measured in the fine ones, where pictures
-# have least detail, and correlated noise in the middle ones, the finest that it still fills.
-_LOW, _MIDDLE, _FINE = slice(2, 5), slice(4, 6), slice(6, 8)
-_PIVOT = 3
-_N_RANGES = 10
-_FEWEST_BLOCKS = 24
 _N_POINTS = 16
-_QUIETEST_SHARE = 0.08
-# Blocks of pure noise vary in energy by about a fifth, so nearly all lie within this of the floor.
-_NEAR_FLOOR = 1.5
-# The share of a range's blocks that lie near its floor: texture has less than the first figure,
-# and noise more than the second. Detail lifts more blocks off the floor in the middle bands.
-_FINE_SUPPORT, _MIDDLE_SUPPORT = (0.2, 0.5), (0.2, 0.5)
-# The exponent with which amplitude falls at low frequencies: 1 in scenes (Field, 1987).
-_SLOPES = (0.6, 1.05)
-_WHITE_ABOVE = 0.5
-_MOST_EXCESS = 12
-_EVEN_WITHIN = 0.09
-_MOST_STUCK = 1 / 8
-_DRAWN_CONTRAST = 8
-_BOOST = (1.0, 1.9)
+# In a drawing, this share of a block's pixels equal their neighbours despite this much contrast.
+_MOST_STUCK, _DRAWN_CONTRAST = 1 / 8, 8
+
+# White noise. Texture on top of it lifts the last band but one by up to 1.16 times, and the pivot
+# by about 2. Cameras and JPEG give 1.45 and 3 or more.
+_MOST_LAST_FALL, _MOST_FALL = 1.25, 2.8
+_FINE_SUPPORT = (0.2, 0.5)
+# Noise whose deviation varies by less than this share is filtered as well by one σ.
+_EVEN_WITHIN = 0.12
+
+# Correlated noise. Strong noise drowns detail, and a false alarm of it does more harm, so the
+# support that a floor needs rises with its deviation.
+_DEVIATIONS, _NEEDED_SUPPORT, _AMPLE_SUPPORT = (2.5, 20), (0.1, 0.45), 0.2
+_CERTAIN_SUPPORT = (0.7, 0.85)
+# The exponent with which amplitude falls at low frequencies. It is about 1 in scenes.
+_SLOPES = (1.05, 0.6)
+# The amplitude in the colour differences, relative to that in brightness.
+_COLORFULNESS = (0.4, 0.8)
+_MOST_COLOR = 2.0
+# Compression and a camera's own noise reduction empty the finest band, and clean flat areas more
+# than the rest. The noise beside edges is then up to this many times the floor.
+_EMPTIED, _UNEVEN_SUPPORT, _MOST_BOOST = (0.4, 0.2), (0.95, 0.75), 1.9
+# In levels of 255: an uneven floor is a poor guide to the curve, which is then smoothed more.
 _SMOOTHING = (15, 60)
-_S0 = 0.1
-_RISE = 0.0
-_DOUBT = 0.1
-_COLORED = (0.4, 0.8)
-_CHROMA = 2.0
 
 
-def estimate_from_blocks(blocks: np.ndarray) -> NoiseModel:
-    """The noise of ``blocks`` (n, 1 or 3 channels, side, side), on the working scale."""
-    n_channels = blocks.shape[1]
+def estimate_from_blocks(blocks: np.ndarray, area: float) -> NoiseModel:
+    """The noise of ``blocks`` (n, 1 or 3 channels, side, side), on the working scale.
+
+    ``area`` is the number of pixels that they were cut from.
+    """
+    n_blocks, n_channels, side, _ = blocks.shape
     blocks, is_drawn = _without_drawings(blocks)
-    if not len(blocks):
-        return white_noise(0, n_channels)
-    if blocks.shape[2] < BLOCK or len(blocks) < _FEWEST_BLOCKS:
-        return white_noise(0 if is_drawn else white_level(blocks), n_channels)
-    means = blocks.mean(axis=(1, 2, 3))
-    mixed = blocks if n_channels == 1 else _mixed(blocks)
-    energies = [_band_energies(mixed[:, axis]) for axis in range(n_channels)]
+    if side < BLOCK or len(blocks) < FEWEST_BLOCKS:
+        return white_noise(0 if is_drawn or not len(blocks) else white_level(blocks), n_channels)
+    area *= len(blocks) / n_blocks
+    brightness, sigma = Brightness.of(blocks.mean(axis=(1, 2, 3)), area), white_level(blocks)
+    mixing = OPPONENT.astype(np.float32) if n_channels == 3 else np.ones((1, 1), np.float32)
+    mixed = (mixing @ blocks.reshape(len(blocks), n_channels, -1)).reshape(blocks.shape)
+    energies = [band_energies(mixed[:, axis]) for axis in range(n_channels)]
     # Scenes have little fine colour, so white noise shows most plainly in the colour differences.
     plainest = energies[0] if n_channels == 1 else (energies[1] + energies[2]) / 2
-    if _is_white(plainest, energies[0], means):
-        return _white_model(blocks, plainest, means)
+
+    def white_model() -> NoiseModel:
+        channels = blocks.transpose(1, 0, 2, 3)
+        own = energies if n_channels == 1 else [band_energies(channel) for channel in channels]
+        if _are_alike(own) and _is_even(blocks, plainest, brightness, sigma):
+            return white_noise(sigma, n_channels)
+        curves = [_white_curve(*pair, area) for pair in zip(channels, own, strict=True)]
+        values, variances = np.stack(curves, axis=1)
+        return NoiseModel(values, np.sqrt(variances), np.ones((n_channels, len(FREQUENCIES))))
+
+    if _is_white(plainest, energies[0], brightness):
+        return white_model()
     if is_drawn:
         return white_noise(0, n_channels)
-    return _correlated_model(energies, means)
+    model = _correlated_model(energies, brightness)
+    if model.sigma[0] >= sigma:
+        return model
+    # Most of what is correlated was taken for texture. White noise may still lie beneath it.
+    return max(model, white_model(), key=lambda found: found.sigma.mean())
+
+
+def _ramp(values: np.ndarray | float, ends: tuple[float, float]) -> np.ndarray:
+    """0 at the first of ``ends``, 1 at the second, and constant beyond them."""
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
 def _without_drawings(blocks: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -91,160 +118,61 @@ def _without_drawings(blocks: np.ndarray) -> tuple[np.ndarray, bool]:
     return blocks[contrast > 0 if is_drawn else is_natural], is_drawn
 
 
-def _mixed(blocks: np.ndarray) -> np.ndarray:
-    return (OPPONENT.astype(np.float32) @ blocks.reshape(len(blocks), 3, -1)).reshape(blocks.shape)
+def _is_white(plainest: np.ndarray, luma: np.ndarray, brightness: Brightness) -> bool:
+    """Whether the ``plainest`` spectrum ends in a level stretch that is not far below the rest."""
+    floors = Floors.of(plainest, brightness, FINE)
+    own, other = (floors.pooled(floors.spectra(e), floors.supports**3) for e in (plainest, luma))
+    # Rounding leaves a level stretch under any noise, but one far below it. In the colour
+    # differences of a JPEG nothing else may be left, so those are compared with brightness too.
+    pivot = max(own[PIVOT], other[PIVOT] / 2)
+    return bool(own[-2] < _MOST_LAST_FALL * own[-1] and pivot < _MOST_FALL * own[-1])
 
 
-def _band_energies(blocks: np.ndarray) -> np.ndarray:
-    """(n, 2, bands): each block's mean squared coefficient, in each half of each band."""
-    cosines = dct(np.eye(BLOCK, dtype=np.float32), norm="ortho", axis=0)
-    squares = (cosines @ blocks @ cosines.T).reshape(len(blocks), -1) ** 2
-    return (squares @ _band_weights()).reshape(len(blocks), 2, -1).astype(float) + 1e-12
+def _are_alike(energies: list[np.ndarray]) -> bool:
+    """Whether channels have the same noise. Detail is much the same in all, and cancels."""
+    totals = [np.median(channel[..., FINE].mean(axis=(1, 2))) for channel in energies]
+    return bool(np.ptp(np.log(totals)) / 2 < 2 * _EVEN_WITHIN)
 
 
-@functools.cache
-def _band_weights() -> np.ndarray:
-    rows, columns = np.indices((BLOCK, BLOCK))
-    edges = np.sqrt(FREQUENCIES[1:] * FREQUENCIES[:-1])
-    bands = np.searchsorted(edges, radial_frequencies(BLOCK, BLOCK))
-    # Gradients and upright edges fill the first row and column, so only the lowest band uses them.
-    is_used = np.where(bands == 0, rows + columns > 0, rows * columns > 0)
-    halves = np.where(bands == 0, rows > 0, (rows + columns) % 2)
-    cells = (halves * len(FREQUENCIES) + bands).reshape(-1, 1)
-    members = is_used.reshape(-1, 1) & (cells == np.arange(2 * len(FREQUENCIES)))
-    return (members / members.sum(axis=0)).astype(np.float32)
+def _white_curve(blocks: np.ndarray, energies: np.ndarray, area: float) -> np.ndarray:
+    """(2, points): values and variances, over all that one channel's ``blocks`` span."""
+    floors = _white_floors(energies, Brightness.of(blocks.mean(axis=(1, 2)), area), allowance=1.5)
+    values, variances, low, high = floors.values, floors.levels, blocks.min(), blocks.max()
+    # Beyond the means of blocks, the curve goes on rising as photon noise would.
+    slope = (variances.max() - variances[0]) / (np.ptp(values) or np.inf)
+    first = max(variances[0] - slope * (values[0] - low), variances[0] / 16)
+    last = variances[-1] + slope * (high - values[-1]) * (variances[-1] == variances.max())
+    return _resampled(np.r_[low, values, high], np.r_[first, variances, last])
 
 
-def _ranges(means: np.ndarray) -> list[np.ndarray]:
-    """Sort the blocks into ranges of brightness, narrower where there are more blocks."""
-    order = np.argsort(means)
-    places = np.linspace(0, 1, len(order)) + (means[order] - means.min()) / (np.ptp(means) or 1)
-    starts = [0]
-    for start in np.searchsorted(places, np.linspace(0, 2, _N_RANGES + 1)[1:-1]):
-        if starts[-1] + _FEWEST_BLOCKS <= start <= len(order) - _FEWEST_BLOCKS:
-            starts.append(start)
-    return np.split(order, starts[1:])
+def _white_floors(energies: np.ndarray, brightness: Brightness, allowance: float) -> Floors:
+    """The floors of the fine bands, less the texture that a falling spectrum betrays.
+
+    The energy may fall by the factor ``allowance`` over the last three bands and still be noise.
+    """
+    floors = Floors.of(energies, brightness, FINE)
+    spectra = floors.spectra(energies)
+    noise_shares = np.minimum(allowance * spectra[:, -1] / spectra[:, -3], 1) ** 0.6
+    floors = replace(floors, levels=floors.levels * noise_shares)
+    return replace(floors, levels=floors.believed(_ramp(floors.supports, _FINE_SUPPORT)))
 
 
-def _quietest(scores: np.ndarray, share: float) -> np.ndarray:
-    """(n, 2): the halves to measure, which are those whose other half has a low score."""
-    count = max(round(share * len(scores)), _FEWEST_BLOCKS // 4)
-    return (scores <= np.partition(scores, count - 1, axis=0)[count - 1])[:, ::-1]
-
-
-@dataclass(frozen=True)
-class _Floors:
-    """For each range of brightness, the least energy that its blocks have in some bands."""
-
-    ranges: list[np.ndarray]
-    values: np.ndarray
-    levels: np.ndarray
-    supports: np.ndarray
-    """The share of the range's blocks that lie near its floor."""
-
-    @classmethod
-    def of(cls, energies: np.ndarray, means: np.ndarray, bands: slice) -> "_Floors":
-        ranges, scores = _ranges(means), energies[..., bands].mean(axis=2)
-        rough = cls._measured(ranges, scores, means, np.ones(len(means)))
-        # Noise that grows steeply with brightness varies within a range too.
-        trend = np.interp(means, rough.values, rough.levels)
-        return cls._measured(ranges, scores / trend[:, None], means, trend)
-
-    @classmethod
-    def _measured(
-        cls, ranges: list[np.ndarray], scores: np.ndarray, means: np.ndarray, trend: np.ndarray
-    ) -> "_Floors":
-        found = []
-        for members in ranges:
-            halves = scores[members]
-            quietest = _quietest(halves, _QUIETEST_SHARE)
-            is_near = (halves <= _NEAR_FLOOR * halves[quietest].mean())[:, ::-1]
-            weights = is_near | quietest
-            value = np.average(means[members], weights=weights.sum(axis=1))
-            level = (halves * trend[members, None])[weights].mean()
-            found.append((value, level, is_near.mean()))
-        return cls(ranges, *np.transpose(found))
-
-    @property
-    def counts(self) -> np.ndarray:
-        return np.array([len(members) for members in self.ranges])
-
-    def believed(self, trust: np.ndarray) -> np.ndarray:
-        """The levels, with those of little ``trust`` lowered to what their neighbours suggest."""
-        logs = np.log(self.levels)
-        steps = np.arange(len(logs))
-        weights = trust**2 * self.counts / self.counts.mean() / (1 + (steps[:, None] - steps) ** 2)
-        # Where nothing is trusted, the noise is below every floor, by an amount that is unknown.
-        doubt, lowest = _DOUBT, logs.min() - 2
-        suggested = (weights @ logs + doubt * lowest) / (weights.sum(axis=1) + doubt)
-        return np.exp(trust * logs + (1 - trust) * np.minimum(logs, suggested))
-
-
-def _quiet_spectra(energies: np.ndarray, floors: _Floors, scores: np.ndarray) -> np.ndarray:
-    """(ranges, bands): the spectrum of each range's quietest blocks, relative to its floor."""
-    spectra = [
-        energies[members][_quietest(scores[members], 2 * _QUIETEST_SHARE)].mean(axis=0)
-        for members in floors.ranges
-    ]
-    return spectra / floors.levels[:, None]
-
-
-def _pooled(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.exp(np.average(np.log(spectra), axis=0, weights=weights + 1e-6))
-
-
-def _is_white(energies: np.ndarray, brightness: np.ndarray, means: np.ndarray) -> bool:
-    """Whether the finest bands hold about as much noise as the others."""
-    floors = _Floors.of(energies, means, _MIDDLE)
-    scores, weights = energies[..., _LOW].mean(axis=2), floors.counts * floors.supports**2
-    spectrum = _pooled(_quiet_spectra(energies, floors, scores), weights)
-    # Take away a texture whose power falls as the square of the frequency.
-    ratio = (FREQUENCIES[_PIVOT - 1] / FREQUENCIES[_PIVOT]) ** 2
-    middle = (spectrum[_PIVOT] - ratio * spectrum[_PIVOT - 1]) / (1 - ratio)
-    middle = np.clip(middle, spectrum[_PIVOT + 2], spectrum[_PIVOT])
-    # Rounding leaves a white floor under any other noise, but one that is far below it.
-    coarse = _pooled(
-        _quiet_spectra(brightness, floors, brightness[..., _LOW].mean(axis=2)), weights
-    )
-    return bool(spectrum[-1] > max(_WHITE_ABOVE * middle, coarse[_PIVOT] / _MOST_EXCESS))
-
-
-def _white_model(blocks: np.ndarray, plainest: np.ndarray, means: np.ndarray) -> NoiseModel:
-    """Noise that is independent from pixel to pixel, but may depend on brightness and channel."""
-    channels = blocks.transpose(1, 0, 2, 3)
-    sigma = white_level(blocks)
-    energies = [plainest] if len(channels) == 1 else [_band_energies(c) for c in channels]
-    # Detail is much the same in all channels, so a difference in energy is one in noise.
-    totals = [np.median(channel[..., _FINE].mean(axis=(1, 2))) for channel in energies]
-    if np.ptp(np.log(totals)) < 4 * _EVEN_WITHIN and _is_even(blocks, plainest, means, sigma):
-        return white_noise(sigma, len(channels))
-    curves = []
-    for channel, channel_energies in zip(channels, energies, strict=True):
-        floors = _Floors.of(channel_energies, channel.mean(axis=(1, 2)), _FINE)
-        variances = floors.believed(np.interp(floors.supports, _FINE_SUPPORT, (0, 1)))
-        curves.append(_extended(floors.values, variances, channel.min(), channel.max()))
-    values, variances = np.stack(curves, axis=1)
-    return NoiseModel(values, np.sqrt(variances), np.ones((len(channels), len(FREQUENCIES))))
-
-
-def _is_even(blocks: np.ndarray, energies: np.ndarray, means: np.ndarray, sigma: float) -> bool:
+def _is_even(
+    blocks: np.ndarray, energies: np.ndarray, brightness: Brightness, sigma: float
+) -> bool:
     """Whether noise of deviation ``sigma``, clipped at the ends, explains every brightness."""
     if sigma == 0:
         return False
-    floors = _Floors.of(energies, means, _FINE)
+    floors = _white_floors(energies, brightness, allowance=1.0)
     low, high = blocks.min(), blocks.max()
     expected = np.full(len(floors.values), sigma**2)
     # Counts of a few photons also pile up at zero, but they were not clipped.
     if sigma > 2 * (blocks.min(where=blocks > low, initial=high) - low):
-        kept = np.zeros(len(means))
-        for channel in blocks.mean(axis=(2, 3)).T:
-            kept += _kept_variance((channel - low) / sigma) * _kept_variance(
-                (high - channel) / sigma
-            )
-        expected *= [kept[members].mean() / blocks.shape[1] for members in floors.ranges]
-    trust = np.interp(floors.supports, _FINE_SUPPORT, (0, 1))
-    errors = np.log(floors.believed(trust) / expected) / 2
-    return bool(np.average(errors**2, weights=floors.counts) < _EVEN_WITHIN**2)
+        centres = blocks.mean(axis=(2, 3))
+        kept = _kept_variance((centres - low) / sigma) * _kept_variance((high - centres) / sigma)
+        expected *= [kept[members].mean() for members in floors.ranges]
+    errors = np.log(floors.levels / expected) / 2
+    return bool(np.average(errors**2, weights=floors.sizes) < _EVEN_WITHIN**2)
 
 
 def _kept_variance(means: np.ndarray) -> np.ndarray:
@@ -255,58 +183,58 @@ def _kept_variance(means: np.ndarray) -> np.ndarray:
     return np.interp(means, first, (centres**2 + 1) * share + centres * density - first**2)
 
 
-def _extended(values: np.ndarray, variances: np.ndarray, low: float, high: float) -> np.ndarray:
-    """(2, points): the curve from ``low`` to ``high``. It goes on rising as photon noise would."""
-    slope = max((variances.max() - variances[0]) / (np.ptp(values) or np.inf), 0)
-    first = max(variances[0] - slope * (values[0] - low), variances[0] / 16)
-    last = variances[-1] + slope * (high - values[-1]) * (variances[-1] == variances.max())
-    return _resampled(np.r_[low, values, high], np.r_[first, variances, last])
-
-
 def _resampled(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
     places = np.linspace(0, len(values) - 1, _N_POINTS)
     return np.array([np.interp(places, np.arange(len(row)), row) for row in (values, variances)])
 
 
-def _correlated_model(energies: list[np.ndarray], means: np.ndarray) -> NoiseModel:
+def _correlated_model(energies: list[np.ndarray], brightness: Brightness) -> NoiseModel:
     """One curve, taken from brightness, and a spectrum for it and for each colour difference."""
-    floors = _Floors.of(energies[0], means, _MIDDLE)
-    scores = [axis[..., _LOW].mean(axis=2) for axis in energies]
-    spectra = [_quiet_spectra(axis, floors, scores[0]) for axis in energies]
-    steps = np.diff(np.log(FREQUENCIES))
-    slopes = (-np.diff(np.log(spectra[0])) / 2 / steps)[:, 1:4]
-    slopes = np.minimum(slopes[:, :2].mean(axis=1), slopes[:, 1:].mean(axis=1))
-    needed = np.interp(np.log2(floors.levels / len(energies)) / 2, (1.3, 4.3), (_S0, 0.45))
-    trust = np.clip((floors.supports - needed) / 0.2, 0, 1) * np.interp(slopes, _SLOPES, (1, 0))
-    trust = np.maximum(trust, np.interp(floors.supports, (0.7, 0.85), (0, 1)))
-    if len(energies) == 3:
-        colors = np.minimum(spectra[1], spectra[2])[:, _PIVOT] / spectra[0][:, _PIVOT]
-        trust = np.maximum(trust, np.interp(np.sqrt(colors), _COLORED, (0, 1)))
-    trust *= np.minimum(2 * floors.counts / floors.counts.mean(), 1)
-    amplitudes = np.sqrt(
-        [_pooled(axis, floors.counts * floors.supports * (trust + 0.01)) for axis in spectra]
+    floors = Floors.of(energies[0], brightness, MIDDLE)
+    spectra = np.array([floors.spectra(axis, ranked_by=energies[0]) for axis in energies])
+    trust = _trust(floors, spectra)
+    amplitudes = np.array([floors.pooled(axis, trust) for axis in spectra])
+    amplitudes[0] = _levelled_off(amplitudes[0])
+    amplitudes[1:] = np.minimum(amplitudes[1:], _MOST_COLOR * amplitudes[0].max())
+    power = np.mean(amplitudes_at(amplitudes, radial_frequencies(64, 64)) ** 2)
+
+    uneven = _ramp(floors.supports[floors.sizes >= 0.5].max(), _UNEVEN_SUPPORT)
+    emptied = _ramp(amplitudes[0, -1] / amplitudes[0, PIVOT], _EMPTIED)
+    values, variances = _resampled(floors.values, power * floors.believed(trust))
+    width = np.interp(uneven, (0, 1), _SMOOTHING)
+    nearness = np.exp(-(((values[:, None] - values) / width) ** 2) / 2)
+    sigmas = np.sqrt(nearness @ variances / nearness.sum(axis=1))
+    sigmas *= 1 + (_MOST_BOOST - 1) * uneven * emptied
+    rows, is_color = (len(energies), 1), len(energies) == 3
+    return NoiseModel(
+        np.tile(values, rows), np.tile(sigmas, rows), amplitudes / power**0.5, is_color
     )
 
-    # Below the pivot the scene outweighs the noise, so the measurement is only an upper bound.
-    for band in reversed(range(_PIVOT + 1)):
-        above = np.log(amplitudes[0, band + 1] / amplitudes[0, band + 2]) / steps[band + 1]
-        bound = amplitudes[0, band + 1] * np.exp(max(_RISE, 0.5 * above) * steps[band])
-        amplitudes[0, band] = min(amplitudes[0, band], bound)
-    amplitudes[1:] = np.minimum(amplitudes[1:], _CHROMA * amplitudes[0].max())
-    power = np.mean(amplitudes_at(amplitudes, radial_frequencies(64, 64)) ** 2)
-    rows = (len(energies), 1)
-    is_large = floors.counts >= floors.counts.mean() / 2
-    uneven = np.interp(floors.supports[is_large].max(), (0.75, 0.95), (1, 0))
-    emptied = np.interp(amplitudes[0, -1] / amplitudes[0, _PIVOT], (0.2, 0.4), (1, 0))
-    values, variances = _resampled(floors.values, power * floors.believed(trust))
-    nearness = np.exp(
-        -(((values[:, None] - values) / np.interp(uneven, (0, 1), _SMOOTHING)) ** 2) / 2
-    )
-    variances = nearness @ variances / nearness.sum(axis=1)
-    sigmas = np.interp(uneven * emptied, (0, 1), _BOOST) * np.sqrt(variances)
-    return NoiseModel(
-        np.tile(values, rows),
-        np.tile(sigmas, rows),
-        amplitudes / np.sqrt(power),
-        len(energies) == 3,
-    )
+
+def _trust(floors: Floors, spectra: np.ndarray) -> np.ndarray:
+    """How sure it is, from 0 to 1, that each floor is noise. Spectra are (axes, ranges, bands)."""
+    deviations = np.sqrt(floors.levels / len(spectra))
+    needed = np.interp(np.log(deviations), np.log(_DEVIATIONS), _NEEDED_SUPPORT)
+    falls = -np.diff(np.log(spectra[0])) / 2 / np.diff(np.log(FREQUENCIES))
+    slopes = (falls[:, PIVOT - 1] + np.minimum(falls[:, PIVOT - 2], falls[:, PIVOT])) / 2
+    signs = [
+        _ramp(floors.supports - needed, (0, _AMPLE_SUPPORT)) * _ramp(slopes, _SLOPES),
+        _ramp(floors.supports, _CERTAIN_SUPPORT),
+    ]
+    if len(spectra) == 3:
+        colorfulness = np.sqrt(spectra[1:, :, PIVOT].min(axis=0) / spectra[0, :, PIVOT])
+        signs.append(_ramp(colorfulness, _COLORFULNESS))
+    # A small range is likely to be a single object, whose texture may well be even.
+    return np.max(signs, axis=0) * np.minimum(2 * floors.sizes, 1)
+
+
+def _levelled_off(amplitudes: np.ndarray) -> np.ndarray:
+    """Continue a spectrum to the low bands, where the scene outweighs the noise.
+
+    Noise of a short reach levels off: its slope is about halved from each band to the next lower.
+    """
+    logs, steps = np.log(amplitudes), np.diff(np.log(FREQUENCIES))
+    for band in reversed(range(PIVOT + 1)):
+        slope = max((logs[band + 1] - logs[band + 2]) / steps[band + 1], 0)
+        logs[band] = min(logs[band], logs[band + 1] + slope / 2 * steps[band])
+    return np.exp(logs)

@@ -8,6 +8,8 @@ import numpy as np
 
 FREQUENCIES = np.array([0.03, 0.06, 0.1, 0.16, 0.23, 0.32, 0.42, 0.56])
 """In cycles per pixel: where a model gives its spectra."""
+PIVOT = 3
+"""The place in ``FREQUENCIES`` around which a patch of 8 pixels tells noise from detail."""
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """Brightness, then two colour differences. Orthonormal, so white noise keeps its level."""
 _COLOR_AXES = ("brightness", "red − blue", "green − magenta")
