@@ -19,7 +19,7 @@ class Meter:
     """Counts finished steps, and reports them with the time spent and the time left."""
 
     def __init__(
-        self, title: str, total: int, done: int, console: Console | None, bar: Progress | None
+        self, title: str, total: int, done: float, console: Console | None, bar: Progress | None
     ) -> None:
         self._title, self._total, self._done, self._done_before = title, total, done, done
         self._console, self._bar = console, bar
@@ -27,17 +27,17 @@ class Meter:
         self._last_line = -float("inf")
         self._unprinted = ""
         if bar is not None:
-            self._task = bar.add_task(title, total=total, completed=done, status="")
+            self._task = bar.add_task(title, total=total, completed=int(done), status="")
 
-    def advance(self, steps: int = 1, note: str = "", steps_left: int | None = None) -> None:
+    def advance(self, steps: float = 1, note: str = "", steps_left: float | None = None) -> None:
         """Count ``steps`` more. Give ``steps_left`` when the work may end before its total."""
         self._done += steps
         spent = time.monotonic() - self._started
         if steps_left is None:
             steps_left = self._total - self._done
-        left = spent * steps_left / max(self._done - self._done_before, 1)
+        left = spent * steps_left / ((self._done - self._done_before) or 1)
         status = f"{note}  {_clock(spent)} spent, about {_clock(left)} left".strip()
-        line = f"{self._title} {self._done}/{self._total}  {status}"
+        line = f"{self._title} {round(self._done, 2):.12g}/{self._total}  {status}"
         logger.debug("%s", line)
         if self._bar is not None:
             self._bar.update(self._task, completed=self._done, status=status)
@@ -55,7 +55,7 @@ class Meter:
 
 
 @contextmanager
-def progress(title: str, total: int, *, show: bool, done: int = 0) -> Iterator[Meter]:
+def progress(title: str, total: int, *, show: bool, done: float = 0) -> Iterator[Meter]:
     """Report on standard error while the block runs; with ``show=False``, only log."""
     console = Console(stderr=True) if show else None
     if console is None or not _can_redraw(console):

@@ -11,6 +11,7 @@ import numpy as np
 
 from scalegmrf.backend import Device
 from scalegmrf.em.panels import Scorer
+from scalegmrf.em.responsibilities import NEGLIGIBLE
 from scalegmrf.em.statistics import Pattern, Statistics
 
 # A component whose screening error is above this many nats in float32, and so above 1e-10 in
@@ -29,9 +30,14 @@ class DeviceMixture:
     """
 
     def __init__(
-        self, scorer: Scorer, pattern: Pattern, device: Device, paired: np.ndarray | None = None
+        self,
+        scorer: Scorer,
+        pattern: Pattern,
+        device: Device,
+        paired: np.ndarray | None = None,
+        negligible: float = NEGLIGIBLE,
     ) -> None:
-        self._device = device
+        self._device, self._negligible = device, negligible
         n_components, n = scorer.exact.centres.shape
         if paired is None:
             paired = scorer.error_offsets < _LARGEST_SHARED_ERROR
@@ -58,7 +64,7 @@ class DeviceMixture:
             sums = self._sums(rows[span, :], row_weights[span])
             totals = [total + part for total, part in zip(totals, sums, strict=True)]
         counts, first, second, log_likelihood = map(device.get, totals)
-        return Statistics(counts, first, second, float(log_likelihood[0]))
+        return Statistics(np.arange(len(counts)), counts, first, second, float(log_likelihood[0]))
 
     def _sums(self, X: Any, weights: Any) -> list[Any]:
         xp = self._device.xp
@@ -66,6 +72,7 @@ class DeviceMixture:
         joint = xp.concat([f.scores(*own) for f, own in zip(self._forms, features, strict=True)])
         peaks = xp.max(joint, axis=0)
         shares = xp.exp(joint - peaks)
+        shares = xp.where(shares < self._negligible, 0.0, shares)
         densities = xp.sum(shares, axis=0)
         shares = shares * (weights / densities)
         moments, start = [], 0

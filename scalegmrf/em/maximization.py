@@ -9,7 +9,7 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.em.parameters import Component, symmetric
 from scalegmrf.errors import NoEstimateError
-from scalegmrf.precision.base import PrecisionModel, Problem
+from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
 
 
 @dataclass(frozen=True)
@@ -19,10 +19,8 @@ class Update:
     index: int
     n_samples: float
     mean: np.ndarray
-    shift: np.ndarray
-    """``mean`` less the centre about which ``moments`` were taken."""
-    moments: np.ndarray
-    """(F,): the weighted means of dᵢdⱼ on the pattern."""
+    covariance: np.ndarray
+    """(F,): on the pattern."""
     floor: np.ndarray
     """(n,): added to the variances."""
     previous: Component | None
@@ -44,13 +42,19 @@ class Problems(Sequence[Problem]):
         if isinstance(position, slice):
             return Problems(self.updates[position], self.entries, self.pooled)
         update = self.updates[position]
-        shift, previous, n = update.shift, update.previous, len(update.mean)
-        rows, columns = np.divmod(self.entries, n)
-        covariance = symmetric(self.entries, update.moments - shift[rows] * shift[columns], n)
+        previous, n = update.previous, len(update.mean)
+        covariance = symmetric(self.entries, update.covariance, n)
         covariance.flat[:: n + 1] += update.floor
         Q, state = (previous.precision(), previous.state) if previous else (None, {})
         return Problem(
-            update.index, covariance, update.n_samples, Q, state, update.slack, self.pooled
+            update.index,
+            covariance,
+            update.n_samples,
+            Q,
+            state,
+            update.slack,
+            self.pooled,
+            update.floor,
         )
 
 
@@ -58,16 +62,27 @@ def maximize(
     problems: Problems, model: PrecisionModel, device: Device | None
 ) -> list[tuple[Component, str | None]]:
     """Each component's new parameters, with the solver's warning if it gave one."""
-    results = []
-    for update, estimate in zip(problems.updates, model.estimate([*problems], device), strict=True):
-        try:
-            component = Component.from_dense(
-                update.mean, estimate.precision, estimate.n_parameters, estimate.state
-            )
-        except np.linalg.LinAlgError:
-            raise NoEstimateError(
-                f"The covariance of component {update.index} is singular to working precision. "
-                "Raise reg_covar, or leave it at its default."
-            ) from None
-        results.append((component, estimate.warning))
-    return results
+    estimates = model.estimate([*problems], device)
+    pairs = zip(problems.updates, estimates, strict=True)
+    return [(_component(update, estimate), estimate.warning) for update, estimate in pairs]
+
+
+def _component(update: Update, estimate: Estimate) -> Component:
+    Q, entries, state = estimate.precision, estimate.entries, estimate.state
+    if entries is not None and estimate.log_det is not None:
+        values = Q.take(entries)
+        return Component(
+            update.mean,
+            entries.astype(np.int32),
+            values,
+            estimate.log_det,
+            estimate.n_parameters,
+            state,
+        )
+    try:
+        return Component.from_dense(update.mean, Q, estimate.n_parameters, state)
+    except np.linalg.LinAlgError:
+        raise NoEstimateError(
+            f"The covariance of component {update.index} is singular to working precision. "
+            "Raise reg_covar, or leave it at its default."
+        ) from None

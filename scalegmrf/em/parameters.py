@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import scipy.linalg
 
 
 def symmetric(entries: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
@@ -46,6 +47,17 @@ class Component:
         values = precision.ravel()[entries]
         return cls(mean, entries, values, log_det, n_parameters or len(entries), state or {})
 
+    def diagonal(self) -> np.ndarray:
+        """(n,): the diagonal of the precision matrix."""
+        n = len(self.mean)
+        return self.values[np.searchsorted(self.entries, np.arange(n) * (n + 1))]
+
+    def covariance(self) -> np.ndarray:
+        """The dense (n, n) inverse of the precision matrix."""
+        factor = scipy.linalg.cholesky(self.precision(), check_finite=False)
+        root, _ = scipy.linalg.lapack.dtrtri(factor)
+        return np.asarray(root @ root.T)
+
     def precision(self) -> np.ndarray:
         """The dense (n, n) precision matrix."""
         return symmetric(self.entries, self.values, len(self.mean))
@@ -76,6 +88,11 @@ class Parameters:
     def means(self) -> np.ndarray:
         """(K, n)."""
         return np.stack([component.mean for component in self.components])
+
+    @property
+    def n_parameters(self) -> int:
+        """Free parameters in the precision matrices."""
+        return sum(component.n_parameters for component in self.components)
 
     @property
     def log_peaks(self) -> np.ndarray:

@@ -5,6 +5,7 @@ could hold a noticeable share of it, allowing for rounding error, are scored aga
 their own mean.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from scalegmrf.jit import kernel
 NEGLIGIBLE = 1e-10
 """A component is dropped from a row below this share, so a row loses at most K times as much."""
 
-_MOST_COMPONENTS_UNSCREENED = 4
+_MOST_COMPONENTS_UNSCREENED = 4  # so few cost less to score in float64 at once
+_MOST_SCORES_AT_ONCE = 2**22  # keeps the (K, m) arrays to 16 MB
 _COMPONENTS_PER_STAGE = 16  # enough to repay gathering the rows that are still in play
 
 
@@ -37,28 +39,64 @@ class Responsibilities(NamedTuple):
         return matrix
 
 
+class Candidates(NamedTuple):
+    """For i in its bounds, component k may matter to row ``members[i]``, with ``scores[i]``."""
+
+    bounds: np.ndarray
+    members: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def join(cls, parts: list["Candidates"]) -> "Candidates":
+        """The candidates of different rows, together."""
+        if len(parts) == 1:
+            return parts[0]
+        numbers = np.arange(len(parts[0].bounds) - 1)
+        owners = np.concatenate([np.repeat(numbers, np.diff(part.bounds)) for part in parts])
+        order = np.argsort(owners, kind="stable")
+        bounds, members, scores = zip(*parts, strict=True)
+        return cls(
+            np.sum(bounds, axis=0), np.concatenate(members)[order], np.concatenate(scores)[order]
+        )
+
+    def without(self, dropped: np.ndarray) -> "Candidates":
+        """Those of the rows that are not in an (m,) mask."""
+        kept = np.flatnonzero(~dropped[self.members])
+        return Candidates(np.searchsorted(kept, self.bounds), self.members[kept], self.scores[kept])
+
+    def share(self, n_rows: int, negligible: float) -> Responsibilities:
+        """Share each row among the candidates that are not negligible beside its best."""
+        return Responsibilities(*_normalise(*self, n_rows, gap(negligible)))
+
+
 def responsibilities(
     X: np.ndarray, scorer: Scorer, negligible: float = NEGLIGIBLE
 ) -> Responsibilities:
     """For the rows of a C-contiguous float (m, n) block. ``negligible=0`` drops nothing."""
+    return candidates(X, scorer, negligible).share(len(X), negligible)
+
+
+def candidates(X: np.ndarray, scorer: Scorer, negligible: float) -> Candidates:
+    """The float64 scores of every component that could hold more than a negligible share."""
     n_components, m = len(scorer.exact.constants), len(X)
     if n_components <= _MOST_COMPONENTS_UNSCREENED or negligible == 0:
         bounds = np.arange(n_components + 1) * m
         members = np.tile(np.arange(m, dtype=np.int32), n_components)
-    else:
-        Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
+        return Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members))
+    parts, step = [], _MOST_SCORES_AT_ONCE // n_components
+    for first in range(0, m, step):
+        Z, energies = standardise(X[first : first + step], scorer.centre, scorer.inverse_scale)
         errors = (energies, scorer.error_slopes, scorer.error_offsets)
-        screened = _screen(Z, scorer.screen, scorer.exact.constants, *errors, -np.log(negligible))
-        bounds, members = survivors(*screened)
-    return rescore(X, scorer, bounds, members)
+        screened = _screen(Z, scorer.screen, scorer.exact.constants, *errors, gap(negligible))
+        bounds, members = _survivors(*screened)
+        members += first
+        parts.append(Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)))
+    return Candidates.join(parts)
 
 
-def rescore(
-    X: np.ndarray, scorer: Scorer, bounds: np.ndarray, members: np.ndarray
-) -> Responsibilities:
-    """Share each row among its candidates, in float64."""
-    scores = score_pairs(X, scorer.exact, bounds, members)
-    return Responsibilities(bounds, members, scores, _normalise(scores, members, len(X)))
+def gap(negligible: float) -> float:
+    """How many nats a negligible component lies behind a row's best."""
+    return -math.log(negligible) if negligible else math.inf
 
 
 @kernel(fastmath={"reassoc"})
@@ -116,7 +154,7 @@ def _screen(
 
 
 @kernel
-def survivors(scores: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _survivors(scores: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each component, the rows at which its (K, m) score is not under the (m,) bar."""
     n_components, m = scores.shape
     bounds = np.zeros(n_components + 1, np.int64)
@@ -132,17 +170,29 @@ def survivors(scores: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 @kernel
-def _normalise(scores: np.ndarray, members: np.ndarray, m: int) -> np.ndarray:
-    """Turn scores into shares in place, and return each row's log-sum-exp."""
+def _normalise(
+    bounds: np.ndarray, members: np.ndarray, scores: np.ndarray, m: int, gap: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of ``Responsibilities``.
+
+    What is dropped depends on the float64 scores alone, and so not on how they were screened.
+    """
     peaks = np.full(m, -np.inf)
     for i, row in enumerate(members):
         peaks[row] = max(peaks[row], scores[i])
     totals = np.zeros(m)
-    for i, row in enumerate(members):
-        scores[i] = np.exp(scores[i] - peaks[row])
-        totals[row] += scores[i]
-    for i, row in enumerate(members):
-        scores[i] /= totals[row]
+    kept_bounds, kept, shares = np.zeros_like(bounds), np.empty_like(members), np.empty_like(scores)
+    size = 0
+    for k in range(len(bounds) - 1):
+        for i in range(bounds[k], bounds[k + 1]):
+            row = members[i]
+            if not scores[i] < peaks[row] - gap:
+                kept[size], shares[size] = row, np.exp(scores[i] - peaks[row])
+                totals[row] += shares[size]
+                size += 1
+        kept_bounds[k + 1] = size
+    for i in range(size):
+        shares[i] /= totals[kept[i]]
     for row in range(m):
         peaks[row] += np.log(totals[row])
-    return peaks
+    return kept_bounds, kept[:size], shares[:size], peaks

@@ -1,75 +1,104 @@
-"""The state of one EM run between iterations, and the rule that ends it."""
+"""The state of one EM run between two steps, which is also what a checkpoint holds of it."""
 
+import math
 from dataclasses import dataclass
+from enum import StrEnum, auto
 
 import numpy as np
 
+from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Parameters
-from scalegmrf.em.shortlist import Router
+from scalegmrf.em.shortlist import SignatureModel
 
-_CYCLE_WINDOW = 6  # a multiple of the periods 2 and 3
-_PATIENCE = 3
+
+class Phase(StrEnum):
+    """What a run is doing."""
+
+    GROWING = auto()
+    """Splitting components until there are K. This is part of the start."""
+    CLIMBING = auto()
+    TRIAL = auto()
+    """Climbing after some merges and splits, which will be undone unless they gain."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What an E-step measured of the parameters that it was given, in nats per row."""
+
+    on_rows: float
+    """On the step's own rows."""
+    is_whole: bool = True
+    """Whether those were all the rows."""
+    on_monitor: float | None = None
+    """On a sample that never changes. Two batches differ by far more than a step gains."""
+
+    def __sub__(self, other: "Objective") -> float:
+        if self.is_whole and other.is_whole:
+            return self.on_rows - other.on_rows
+        if self.on_monitor is None or other.on_monitor is None:
+            return math.inf
+        return self.on_monitor - other.on_monitor
+
+
+@dataclass(frozen=True)
+class Step:
+    """One entry of a run's history."""
+
+    n_rows: int
+    """The rows that it read; 0 if it was part of the start."""
+    objective: Objective
+    """During a trial, that of the parameters that the run would fall back on."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Parameters, with what the M-step made them from."""
+
+    parameters: Parameters
+    moments: Moments | None = None
+    """None if the parameters came from elsewhere, and may not suit the precision model."""
+    floor: np.ndarray | None = None
+    """(n,): what was added to the variances."""
+    is_rough: bool = False
+    """Whether the solvers were allowed to stop early."""
+    signatures: SignatureModel | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How the last step went, in nats per row."""
+
+    gain: float = math.inf
+    """Over the best objective before it."""
+    outlook: float = 0.0
+    """What is still to come if gains go on shrinking as they do."""
+    sampling_loss: float = 0.0
+    """What the parameters lose by being fitted to only so many rows."""
+    steps_behind: int = 0
+    """Steps since the best objective."""
 
 
 @dataclass(frozen=True)
 class Run:
-    """All that the next iteration depends on, and so all that a checkpoint holds of a restart."""
+    """All that the next step depends on."""
 
-    parameters: Parameters
-    bounds: tuple[float, ...] = ()
-    """The mean log-likelihood that each E-step found: a lower bound, if it used shortlists."""
-    comparable: int = 0
-    """How many of the last bounds came from one kind of pass, with no re-seeding between."""
-    warming_up: bool = False
-    """Whether it still works on a sample, as part of its start."""
-    warmed_up: bool = False
-    moves: int = 0
-    """How many components the warm-up's next round will move."""
-    router: Router | None = None
-    shortlisted: int = 0
-    """Passes on shortlists since the last exact one."""
-    shortlist_tries: int = 0
-    """Failed audits left before every pass is exact."""
-    reseeded: int = 0
-    """Components re-seeded after losing their rows."""
-    warnings: tuple[str, ...] = ()
-    """From the last M-step."""
-
-    def stalled(self, tol: float) -> bool:
-        """Whether the bound has stopped moving, or only goes round in a cycle.
-
-        A changing graph or a floor can make it fall, so early on a fall ends nothing. After a
-        warm-up the run is mature, and more passes would only lose more.
-        """
-        if self.warmed_up and tol > 0 and self._is_past_its_peak():
-            return True
-        bounds = self.bounds[len(self.bounds) - self.comparable :]
-        if len(bounds) >= 2 and abs(bounds[-1] - bounds[-2]) < tol:
-            return True
-        if len(bounds) < 2 * _CYCLE_WINDOW:
-            return False
-        earlier, later = np.reshape(bounds[-2 * _CYCLE_WINDOW :], (2, -1)).mean(axis=1)
-        return bool(abs(later - earlier) < tol)
-
-    def _is_past_its_peak(self) -> bool:
-        # The exact passes that check stalled shortlists cost several times as much, and read
-        # higher, so they would always set a new best and earn the whole patience again.
-        is_checking = not self.shortlisted and 2 <= self.comparable < len(self.bounds)
-        if is_checking and self.bounds[-1] < self.bounds[-2]:
-            return True
-        return bool(self.bounds) and int(np.argmax(self.bounds[::-1])) >= _PATIENCE
-
-    def converged(self, tol: float) -> bool:
-        """Stalled on exact passes over all the rows."""
-        return not self.warming_up and self.shortlisted == 0 and self.stalled(tol)
-
-    def iterations_left(self, limit: int, tol: float) -> int:
-        """A guess for the progress bar, supposing that gains go on shrinking at the same rate."""
-        left = limit - len(self.bounds)
-        if self.stalled(tol):
-            return 0 if self.converged(tol) else min(left, 2)
-        if self.comparable >= 3 and tol > 0:
-            earlier, later = np.abs(np.diff(self.bounds[-3:]))
-            if later < earlier:
-                return min(left, int(np.log(tol / later) / np.log(later / earlier)) + 1)
-        return left
+    latest: Iterate
+    batch_rows: int | None = None
+    """None for all the rows."""
+    phase: Phase = Phase.CLIMBING
+    history: tuple[Step, ...] = ()
+    progress: Progress = Progress()
+    best_objective: Objective | None = None
+    best: Iterate | None = None
+    """The iterate with that objective, if the run may return to it."""
+    most_moves: int = 0
+    """How many components the next trial may move."""
+    trial_gain: float = math.inf
+    """What the last trial gained, which is the guess for the next."""
+    shortlist_width: float | None = None
+    """In nats; None if every row meets every component."""
+    n_reseeded: int = 0
+    """Components that were re-seeded after losing their rows."""
+    origin: str | None = None
+    """A digest of the parameters of a warm start."""

@@ -2,51 +2,48 @@
 
 A row is first scored against a few pivot components. The logarithms of those Mahalanobis
 distances are its signature. Each component is modelled as a Student t distribution over the
-signatures of the rows that it held in the previous pass, and a row's shortlist is the components
-under which its signature is plausible. Every pass refits that model and audits it.
+signatures of the rows that it has held, and a row's shortlist is the components under which its
+signature is plausible. A row that none of them explains is scored against all the components.
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from scalegmrf.em.panels import Scorer
+from scalegmrf.em.moments import Moments
+from scalegmrf.em.panels import Quadratics, Scorer
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.em.responsibilities import Responsibilities, rescore, standardise, survivors
-from scalegmrf.em.scores import score_all, score_pairs
+from scalegmrf.em.responsibilities import (
+    Candidates,
+    Responsibilities,
+    candidates,
+    gap,
+    responsibilities,
+    standardise,
+)
+from scalegmrf.em.scores import score_all, score_grid, score_pairs
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
 from scalegmrf.jit import kernel
 
 N_PIVOTS = 12
+FIRST_WIDTH = 7.0
+"""In nats. On RGB patches with K = 200, the rows that it misses cost a tenth of a nat."""
 _DEGREES_OF_FREEDOM = 10  # Gaussian signatures miss four times as many rows at the same length
 _PRIOR_ROWS = 0.5  # of the pooled covariance, which keeps a rare component's model proper
-_AUDITED_ROWS = 64
-
-NEGLIGIBLE = 1e-3
-"""The share below which a shortlisted pass drops a component; its misses lose more."""
-SLACK = 1e-3
-"""The duality gap at which the M-step after a shortlisted pass may stop, for the same reason."""
-
-
-class Reach(NamedTuple):
-    """How long shortlists are, and the share of rows whose best component they may miss."""
-
-    plausible_nats: float
-    most_missed: float
+_AUDITED_ROWS = 32  # in each block: one tile of the kernel, and a few percent of the block's time
+_ROWS_PER_SLAB = 256  # of like size, which are compared with the same components
+_DEVIATIONS = 4.5  # in the size of a row, beyond which a component is not considered for it
+# In multiply-adds a row, measured: the pivots and a short list, and passing over a component.
+_FIXED_SCORINGS, _COST_OF_PASSING_OVER = 28, 30
 
 
-# On RGB patches at K=200, these list 24 and 13 components, and miss for 0.5% and 1.5% of the rows.
-CAREFUL = Reach(7.5, 0.03)
-ROUGH = Reach(5.5, 0.06)
-
-
-def pays_off(parameters: Parameters, n_rows: int) -> bool:
-    """Whether scoring costs enough, and rows are many enough to learn the shortlists from."""
-    n_components = len(parameters.weights)
-    nonzeros = np.mean([len(component.entries) for component in parameters.components])
-    return bool(n_components >= 64 and nonzeros >= 500 and n_rows >= 300 * n_components)
+def pays_off(parameters: Parameters) -> bool:
+    """Whether shortlists should at least halve the cost of scoring a row."""
+    nonzeros = [len(component.entries) for component in parameters.components]
+    cost = _FIXED_SCORINGS * np.mean(nonzeros) + _COST_OF_PASSING_OVER * len(nonzeros)
+    return bool(2 * cost < sum(nonzeros))
 
 
 def choose_pivots(parameters: Parameters) -> Parameters:
@@ -58,53 +55,41 @@ def choose_pivots(parameters: Parameters) -> Parameters:
 
 
 @dataclass(frozen=True)
-class Router:
-    """What one pass hands to the next: pivots, and each component's moments of the signatures."""
+class SignatureModel:
+    """What one step hands to the next, from which it draws up shortlists."""
 
     pivots: Parameters
-    signatures: Statistics
-
-    def after_splits(self, donors: dict[int, int]) -> "Router":
-        """Each component that was split off another suits the same rows as its donor."""
-        old = self.signatures
-        moments = old.counts.copy(), old.first.copy(), old.second.copy()
-        for k, donor in donors.items():
-            for moment in moments:
-                moment[k] = moment[donor] = moment[donor] / 2
-        return Router(self.pivots, Statistics(*moments, old.log_likelihood))
+    moments: Moments
+    """Of the signatures of each component's rows."""
 
 
 @dataclass(frozen=True)
 class Audit:
-    """How well the shortlists did."""
+    """How well the shortlists did on a few rows that were also scored against everything."""
 
     rows: int = 0
     missed: int = 0
-    """Audited rows whose best component was not on their shortlist."""
+    """Audited rows whose shortlist lacked most of their density."""
     listed: float = 0
-    """The audited rows' shortlist lengths, as summed fractions of K."""
+    """The lengths of their shortlists, summed."""
 
     def __add__(self, other: "Audit") -> "Audit":
         return Audit(self.rows + other.rows, self.missed + other.missed, self.listed + other.listed)
 
-    def passes(self, reach: Reach) -> bool:
-        """Few misses, and lists short enough to save time."""
-        return self.missed <= reach.most_missed * self.rows and self.listed <= 0.5 * self.rows
-
 
 @dataclass(frozen=True)
-class Signer:
-    """Computes signatures, and their statistics for the next ``Router``."""
+class Signatures:
+    """Computes the rows' signatures, and their statistics."""
 
     pivots: Scorer
     pattern: Pattern
 
     @classmethod
     def of(cls, pivots: Parameters) -> Self:
-        return cls(Scorer.of(pivots), Pattern.of(np.ones((N_PIVOTS, N_PIVOTS), bool)))
+        return cls(Scorer.of(pivots), Pattern.of(np.ones((len(pivots.weights),) * 2, bool)))
 
-    def sign(self, X: np.ndarray) -> np.ndarray:
-        """(m, N_PIVOTS) float32."""
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """(m, pivots) float32."""
         Z, _ = standardise(X, self.pivots.centre, self.pivots.inverse_scale)
         peaks = self.pivots.exact.constants.astype(np.float32)
         distances = np.nan_to_num(peaks - score_all(Z, self.pivots.screen).T).clip(0, 1e30)
@@ -113,56 +98,142 @@ class Signer:
     def summarise(
         self, signatures: np.ndarray, weights: np.ndarray, assigned: Responsibilities
     ) -> Statistics:
-        origins = np.zeros((len(assigned.bounds) - 1, N_PIVOTS))
-        return summarise(signatures, weights, assigned, origins, self.pattern, NEGLIGIBLE)
+        origins = np.zeros((len(assigned.bounds) - 1, signatures.shape[1]))
+        return summarise(signatures, weights, assigned, origins, self.pattern)
+
+    def moments(self, statistics: Statistics, n_components: int, row_weight: float) -> Moments:
+        origins = np.zeros((n_components, statistics.first.shape[1]))
+        return Moments.of(statistics, origins, self.pattern.entries, row_weight=row_weight)
 
 
 @dataclass(frozen=True)
-class Shortlister:
+class Shortlists:
     """Finds responsibilities among the components that suit each row's signature."""
 
     model: Scorer
     """Form k is −(the t density of component k) ** (−2 / (ν + pivots)), which is quadratic."""
     ratio: float
     """A component is listed if its form is within this factor of the best."""
+    sizes: np.ndarray
+    """(2, K): the least and the most that the mean of a signature can be, for each component."""
 
     @classmethod
-    def of(cls, signatures: Statistics, reach: Reach) -> Self:
-        counts = np.maximum(signatures.counts / signatures.counts.sum(), 1e-12)
-        rows = 300 * len(counts) * counts[:, None, None]  # as few as `pays_off` allows
-        means = signatures.first / signatures.counts.sum() / counts[:, None]
-        moments = np.zeros((len(counts), N_PIVOTS, N_PIVOTS))
-        i, j = np.triu_indices(N_PIVOTS)
-        moments[:, i, j] = moments[:, j, i] = signatures.second / signatures.counts.sum()
-        covariances = moments / counts[:, None, None] - means[:, :, None] * means[:, None, :]
-        pooled = np.tensordot(counts, covariances, 1)
-        covariances += _PRIOR_ROWS * pooled / (rows + _PRIOR_ROWS) + 1e-5 * np.eye(N_PIVOTS)
-        peaks = np.log(counts) - np.linalg.slogdet(covariances).logabsdet / 2
-        floors = np.exp(-2 * (peaks - peaks.max()) / (_DEGREES_OF_FREEDOM + N_PIVOTS))
-        precisions = np.linalg.inv(covariances) * (2 * floors / _DEGREES_OF_FREEDOM)[:, None, None]
-        parameters = Parameters.of(counts, map(Component.from_dense, means, precisions))
-        ratio = math.exp(2 * reach.plausible_nats / (_DEGREES_OF_FREEDOM + N_PIVOTS))
-        return cls(Scorer.of(parameters, peaks=-floors), ratio)
+    def of(cls, signatures: Moments, width: float) -> Self:
+        """List the components whose t density is within ``width`` nats of the best."""
+        n_components, p = signatures.means.shape
+        covariances = np.zeros((n_components, p, p))
+        i, j = np.triu_indices(p)
+        covariances[:, i, j] = covariances[:, j, i] = signatures.covariances
+        pooled = np.tensordot(signatures.weights, covariances, 1)
+        rows = np.minimum(signatures.counts, 300 * n_components * signatures.weights)
+        covariances += (_PRIOR_ROWS / (rows + _PRIOR_ROWS))[:, None, None] * pooled
+        covariances += 1e-5 * np.eye(p)
+        peaks = np.log(signatures.weights) - np.linalg.slogdet(covariances).logabsdet / 2
+        offsets = np.exp(-2 * (peaks - peaks.max()) / (_DEGREES_OF_FREEDOM + p))
+        precisions = np.linalg.inv(covariances) * (2 * offsets / _DEGREES_OF_FREEDOM)[:, None, None]
+        entries = signatures.entries
+        forms = Parameters(
+            signatures.weights,
+            tuple(
+                Component(mean, entries, values, 0.0, len(entries))
+                for mean, values in zip(signatures.means, precisions[:, i, j], strict=True)
+            ),
+        )
+        margins = _DEVIATIONS * np.sqrt(covariances.mean(axis=(1, 2)))
+        sizes = signatures.means.mean(axis=1) + np.array([-margins, margins])
+        ratio = math.exp(2 * width / (_DEGREES_OF_FREEDOM + p))
+        return cls(Scorer.of(forms, peaks=-offsets), ratio, sizes)
 
     def responsibilities(
-        self, X: np.ndarray, signatures: np.ndarray, scorer: Scorer
+        self, X: np.ndarray, signatures: np.ndarray, scorer: Scorer, negligible: float
     ) -> tuple[Responsibilities, Audit]:
-        signatures, _ = standardise(signatures, self.model.centre, self.model.inverse_scale)
-        plausibility = score_all(signatures, self.model.screen)
-        best = np.fmax.reduce(plausibility, axis=0)
-        bounds, members = survivors(plausibility, np.minimum(best, best * self.ratio))
-        listed = len(members) / (len(X) * (len(bounds) - 1))
+        """As ``em.responsibilities`` would find them, if each row's components are on its list."""
+        bounds, members = self.draw_up(signatures)
+        mean_length = len(members) / len(X)
         Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
         scores = score_pairs(Z, scorer.screen, bounds, members)
         errors = (energies, scorer.error_slopes, scorer.error_offsets)
-        kept = _listed_survivors(scores, bounds, members, *errors, -np.log(NEGLIGIBLE))
-        assigned = rescore(X, scorer, *kept)
+        bounds, members = _listed_survivors(scores, bounds, members, *errors, gap(negligible))
+        listed = Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members))
+        if (strays := _unexplained(listed, scorer, len(X))).any():
+            rows = np.flatnonzero(strays).astype(np.int32)
+            found = candidates(X[rows], scorer, negligible)
+            listed = Candidates.join(
+                [listed.without(strays), found._replace(members=rows[found.members])]
+            )
+            mean_length += len(rows) * (len(bounds) - 1) / len(X)
+        assigned = listed.share(len(X), negligible)
 
-        audited = slice(None, None, max(len(X) // _AUDITED_ROWS, 1))
-        least = score_all(Z[audited].copy(), scorer.screen)
-        least -= np.outer(scorer.error_slopes, energies[audited]) + scorer.error_offsets[:, None]
-        missed = least.max(axis=0) > assigned.log_densities[audited]
-        return assigned, Audit(len(missed), int(missed.sum()), listed * len(missed))
+        audited = np.unique(np.arange(_AUDITED_ROWS) * len(X) // _AUDITED_ROWS)
+        exact = responsibilities(X[audited], scorer, negligible).log_densities
+        missed = int(np.count_nonzero(exact > assigned.log_densities[audited] + math.log(2)))
+        return assigned, Audit(len(audited), missed, mean_length * len(audited))
+
+    def draw_up(self, signatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds and members of the shortlists, grouped by component."""
+        sizes = signatures.mean(axis=1)
+        order = np.argsort(sizes, kind="stable").astype(np.int32)
+        Z, _ = standardise(signatures, self.model.centre, self.model.inverse_scale)
+        bounds, members = _plausible(Z, self.model.screen, order, sizes, self.sizes, self.ratio)
+        return bounds, members
+
+
+def _unexplained(listed: Candidates, scorer: Scorer, n_rows: int) -> np.ndarray:
+    """(m,): whether a row is far from all of its candidates.
+
+    One such row could stretch a tight cluster over its neighbours. A squared distance of
+    2n + 30 has a chance below 10⁻⁶ under χ² with any n degrees of freedom.
+    """
+    peaks = np.repeat(scorer.exact.constants, np.diff(listed.bounds))
+    strays = np.ones(n_rows, bool)
+    strays[listed.members[2 * (peaks - listed.scores) < 2 * len(scorer.centre) + 30]] = False
+    return strays
+
+
+@kernel
+def _plausible(
+    Z: np.ndarray,
+    forms: Quadratics,
+    order: np.ndarray,
+    sizes: np.ndarray,
+    ranges: np.ndarray,
+    ratio: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows go in slabs by size, and each slab meets only the components of about that size."""
+    n_components, n_slabs = ranges.shape[1], -(-len(order) // _ROWS_PER_SLAB)
+    lengths = np.zeros((n_slabs, n_components), np.int32)
+    slabs = []
+    for slab in range(n_slabs):
+        rows = order[slab * _ROWS_PER_SLAB : (slab + 1) * _ROWS_PER_SLAB]
+        near = np.flatnonzero((ranges[0] <= sizes[rows[-1]]) & (ranges[1] >= sizes[rows[0]]))
+        scores = score_grid(Z, forms, near, rows)
+        bars = np.full(len(rows), -np.inf, np.float32)
+        for found in scores:
+            for i in range(len(rows)):
+                bars[i] = found[i] if found[i] > bars[i] else bars[i]
+        for i in range(len(rows)):
+            bars[i] = min(bars[i], bars[i] * ratio)
+        listed = np.empty(scores.size + 1, np.int32)
+        size = np.uintp(0)
+        for at in range(len(near)):
+            before, found = size, scores[at]
+            for i in range(len(rows)):
+                listed[size] = rows[i]
+                size += np.uintp(found[i] >= bars[i])
+            lengths[slab, near[at]] = size - before
+        slabs.append(listed[:size].copy())
+    bounds = np.zeros(n_components + 1, np.int64)
+    for k in range(n_components):
+        bounds[k + 1] = bounds[k] + lengths[:, k].sum()
+    members, ends = np.empty(bounds[-1], np.int32), bounds[:-1].copy()
+    for slab, listed in enumerate(slabs):
+        taken = 0
+        for k in range(n_components):
+            for _ in range(lengths[slab, k]):
+                members[ends[k]] = listed[taken]
+                ends[k] += 1
+                taken += 1
+    return bounds, members
 
 
 @kernel

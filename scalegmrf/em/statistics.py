@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from scalegmrf.em.responsibilities import NEGLIGIBLE, Responsibilities
+from scalegmrf.em.responsibilities import Responsibilities
 from scalegmrf.jit import kernel
 from scalegmrf.simd import fma, load, splat, store
 
@@ -50,25 +50,40 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Statistics:
-    """Weighted moments of ``d = x - centre`` for each component.
+    """Weighted sums of ``d = x - centre``, for the T components that were given any row.
 
     The centre is the component's previous mean, so little cancels in the covariance.
     """
 
+    touched: np.ndarray
+    """(T,): those components, in order."""
     counts: np.ndarray
-    """(K,): Σ w."""
+    """(T,): Σ w."""
     first: np.ndarray
-    """(K, n): Σ w d."""
+    """(T, n): Σ w d."""
     second: np.ndarray
-    """(K, F): Σ w dᵢdⱼ on the pattern."""
+    """(T, F): Σ w dᵢdⱼ on the pattern."""
     log_likelihood: float
     """The weighted sum over rows."""
 
     def __add__(self, other: "Statistics") -> "Statistics":
+        touched = np.union1d(self.touched, other.touched)
+        ours, theirs = (np.searchsorted(touched, part.touched) for part in (self, other))
+
+        def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            if len(a) == len(b) == len(touched):
+                return np.asarray(a + b)
+            total = np.zeros((len(touched), *a.shape[1:]))
+            total[ours] = a
+            for position, row in zip(theirs, b, strict=True):  # spares two copies of `b`
+                total[position] += row
+            return total
+
         return Statistics(
-            self.counts + other.counts,
-            self.first + other.first,
-            self.second + other.second,
+            touched,
+            add(self.counts, other.counts),
+            add(self.first, other.first),
+            add(self.second, other.second),
             self.log_likelihood + other.log_likelihood,
         )
 
@@ -83,55 +98,53 @@ def summarise(
     assigned: Responsibilities,
     centres: np.ndarray,
     pattern: Pattern,
-    negligible: float = NEGLIGIBLE,
 ) -> Statistics:
     """The statistics of an (m, n) block with (m,) row weights, about (K, n) centres."""
     bounds, members, shares, log_densities = assigned
+    touched = np.flatnonzero(np.diff(bounds))
     counts, first, second = _moments(
-        X, weights, bounds, members, shares, negligible, centres, pattern.corners, pattern.slots
+        X, weights, touched, bounds, members, shares, centres, pattern.corners, pattern.slots
     )
-    return Statistics(counts, first, second, float((weights * log_densities).sum()))
+    return Statistics(touched, counts, first, second, float((weights * log_densities).sum()))
 
 
 @kernel
 def _moments(
     X: np.ndarray,
     weights: np.ndarray,
+    touched: np.ndarray,
     bounds: np.ndarray,
     members: np.ndarray,
     shares: np.ndarray,
-    negligible: float,
     centres: np.ndarray,
     corners: np.ndarray,
     slots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    n_components, n = centres.shape
+    n_components, n = len(touched), centres.shape[1]
     counts = np.zeros(n_components)
     first = np.zeros((n_components, n))
     second = np.empty((n_components, len(slots)))
     strips = np.empty(len(corners) * 3 * _WIDTH)
     pending = np.zeros((_ROWS_AT_ONCE, n + _WIDTH))  # √w d, padded for strips that overhang
-    for k in range(n_components):
+    for t, k in enumerate(touched):
         strips.fill(0)
         height = 0
         for i in range(bounds[k], bounds[k + 1]):
-            if shares[i] < negligible:
-                continue
             row = members[i]
             weight = shares[i] * weights[row]
             root = np.sqrt(weight)
-            counts[k] += weight
+            counts[t] += weight
             for j in range(n):
                 d = X[row, j] - centres[k, j]
                 pending[height, j] = root * d
-                first[k, j] += weight * d
+                first[t, j] += weight * d
             height += 1
             if height == _ROWS_AT_ONCE:
                 _add_outer_products(strips, corners, pending, height)
                 height = 0
         _add_outer_products(strips, corners, pending, height)
         for entry in range(len(slots)):
-            second[k, entry] = strips[slots[entry]]
+            second[t, entry] = strips[slots[entry]]
     return counts, first, second
 
 

@@ -67,10 +67,27 @@ class Part(NamedTuple):
 class Table:
     """Rows, cut into tasks for a runner."""
 
-    def __init__(self, rows: Rows, runner: Runner, n_components: int) -> None:
-        self.rows, self.runner, self._n_components = rows, runner, n_components
-        self.block_size = block_size(rows.n_columns, n_components)
+    def __init__(
+        self, rows: Rows, runner: Runner, n_components: int, rows_per_block: int | None = None
+    ) -> None:
+        self.rows, self.runner, self.n_components = rows, runner, n_components
+        self.block_size = rows_per_block or block_size(rows.n_columns, n_components)
         self._cuts: dict[tuple[int, bool], list[Part]] = {}
+
+    def in_blocks_of(self, size: int) -> "Table":
+        """The same rows, in blocks of ``size``."""
+        if size == self.block_size:
+            return self
+        return Table(self.rows, self.runner, self.n_components, size)
+
+    def load(self) -> "Table":
+        """The same rows, held and read in this process. Only for samples."""
+        rows = self.rows
+        if not rows.in_memory:
+            both = dask.delayed([rows.values, rows.weights])
+            values, weights = self._with_retries(partial(self.runner.compute, both))
+            rows = replace(rows, values=values, weights=weights)
+        return Table(rows, Runner(), self.n_components)
 
     def reduce(self, work: Callable[[Block], Any], *, check: bool = False, name: str) -> Any:
         """The sum of ``work(block)`` over all blocks."""
@@ -101,7 +118,7 @@ class Table:
     def is_small(self) -> bool:
         """Whether a pass is quicker without Dask."""
         rows = self.rows
-        work = rows.n_rows * self._n_components * rows.n_columns**2
+        work = rows.n_rows * self.n_components * rows.n_columns**2
         return self.runner.is_local and rows.in_memory and work < _LEAST_WORK_FOR_THREADS
 
     def parts(self, *, keep: bool = False) -> list[Part]:
@@ -117,48 +134,6 @@ class Table:
             cut = zip(spans, values, weights, strict=True)
             self._cuts = {(size, keep): [Part(span, template, v, w) for span, v, w in cut]}
         return self._cuts[size, keep]
-
-    def sample(self, ranks: np.ndarray, positives: np.ndarray | None = None) -> "Table":
-        """A table of some rows, kept in memory where the tasks run.
-
-        ``ranks`` are sorted and count only rows of positive weight, of which each block has
-        ``positives``; by default all of its rows.
-        """
-        rows, size = self.rows, self.block_size
-        if self.runner.is_local and rows.in_memory:
-            values, weights = _take(rows, ranks, size)
-        else:
-            if positives is None:
-                positives = np.full(math.ceil(rows.n_rows / size), size)
-            gather = partial(self._gather_sample, ranks, np.append(0, np.cumsum(positives)))
-            values, weights = self._with_retries(gather)
-        sample = replace(rows, values=values, weights=weights)
-        return Table(sample, self.runner, self._n_components)
-
-    def load(self) -> Block:
-        """All the rows, in this process. Only for samples."""
-        rows = self.rows
-        if not rows.in_memory:
-            values, weights = self.runner.compute(dask.delayed([rows.values, rows.weights]))
-            rows = replace(rows, values=values, weights=weights)
-        return next(rows.blocks(rows.n_rows))
-
-    def _gather_sample(self, ranks: np.ndarray, ranks_before: np.ndarray) -> tuple[Any, ...]:
-        import dask.array as da
-
-        size, stored = self.block_size, self.rows.values
-        values, weights = [], []
-        for part in self.parts(keep=True):
-            span = part.span
-            low, high = ranks_before[[span.start // size, math.ceil(span.stop / size)]]
-            wanted = ranks[np.searchsorted(ranks, low) : np.searchsorted(ranks, high)] - low
-            if len(wanted):
-                taken: Any = part.task("sample", _take, wanted, size)
-                shape = (len(wanted), self.rows.n_columns)
-                values.append(da.from_delayed(taken[0], shape, stored.dtype))
-                weights.append(da.from_delayed(taken[1], shape[:1], np.float64))
-        arrays = self.runner.persist(da.concatenate(values), da.concatenate(weights))
-        return dask.compute(*arrays, scheduler="sync") if self.runner.is_local else arrays
 
     def _task_rows(self) -> int:
         rows, size = self.rows, self.block_size
@@ -260,16 +235,3 @@ def while_wanted(blocks: Iterable[Block]) -> Iterator[Block]:
 
 def _sum_blocks(rows: Rows, work: Callable[[Block], Any], size: int, check: bool) -> Any:
     return pairwise_sum(map(work, while_wanted(rows.blocks(size, check=check))))
-
-
-def _take(rows: Rows, ranks: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    values, weights = [], []
-    seen = 0
-    for block in while_wanted(rows.stored_blocks(size)):
-        positive = np.flatnonzero(block.weights)
-        low, high = np.searchsorted(ranks, [seen, seen + len(positive)])
-        chosen = positive[ranks[low:high] - seen]
-        values.append(block.X[chosen])
-        weights.append(block.weights[chosen])
-        seen += len(positive)
-    return np.concatenate(values), np.concatenate(weights)

@@ -59,6 +59,12 @@ class Rows:
         """Apply a picklable, row-wise ``transform`` to each (m, n) block as it is read."""
         return replace(self, transform=transform)
 
+    def between(self, start: int, stop: int) -> "Rows":
+        """Some consecutive rows, still unread."""
+        weights = None if self.weights is None else self.weights[start:stop]
+        values, first_row = self.values[start:stop], self.first_row + start
+        return replace(self, values=values, weights=weights, first_row=first_row)
+
     def stored_blocks(self, size: int) -> Iterator[Block]:
         """Blocks of ``size`` rows as they are stored: flattened, but not converted or checked."""
         pieces = _pieces(self.values, size)

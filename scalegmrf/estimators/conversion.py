@@ -25,7 +25,7 @@ def to_sklearn(fitted: Fitted, names: np.ndarray | None) -> GaussianMixture:
     mixture.precisions_cholesky_ = reversed_factors[:, ::-1, ::-1].copy()
     mixture.converged_, mixture.n_iter_ = fitted.converged, len(fitted.bounds)
     mixture.lower_bounds_ = list(fitted.bounds)
-    mixture.lower_bound_ = fitted.bounds[-1] if fitted.bounds else -np.inf
+    mixture.lower_bound_ = fitted.lower_bound
     mixture.n_features_in_ = parameters.n_features
     if names is not None:
         mixture.feature_names_in_ = names

@@ -1,7 +1,7 @@
 """A fitted mixture, with the dense and packed forms of its parameters made on demand."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,9 @@ import scipy.linalg
 
 from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.run import Iterate
 from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.fitting.streaming import Seen
 from scalegmrf.limits import check_memory
 
 
@@ -21,9 +23,24 @@ class Fitted:
     parameters: Parameters
     bounds: tuple[float, ...]
     converged: bool
+    stop_reason: str | None = None
+    bound: float | None = None
+    """Of these parameters, if they are not the last that the fit reached."""
+    iterate: Iterate | None = None
+    """With the floor, and after ``partial_fit`` the running statistics too."""
+    seen: Seen | None = None
+    problem: str | None = None
+    """A digest of the data and settings, if the last bound was measured on all the rows."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fitted, (self.parameters, self.bounds, self.converged)  # without the cached forms
+        return Fitted, tuple(getattr(self, f.name) for f in fields(self))  # not the cached forms
+
+    @property
+    def lower_bound(self) -> float:
+        """EM's objective at its best."""
+        if self.bound is not None:
+            return self.bound
+        return self.bounds[-1] if self.bounds else -np.inf
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -35,7 +52,7 @@ class Fitted:
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        return self._stack(_covariance)
+        return self._stack(Component.covariance)
 
     def sample(self, n_samples: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
         """Rows, grouped by component, and their components."""
@@ -68,9 +85,3 @@ def read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
-
-
-def _covariance(component: Component) -> np.ndarray:
-    factor = scipy.linalg.cholesky(component.precision())
-    root = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))
-    return np.asarray(root @ root.T)

@@ -14,9 +14,11 @@ from scalegmrf.engine import outputs
 from scalegmrf.engine.sources import Rows, as_rows
 from scalegmrf.estimators import conversion
 from scalegmrf.estimators.credentials import DiscreetEstimator
+from scalegmrf.estimators.data_warnings import warn_of_batches, warn_of_collinear_columns
+from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.fitted import Fitted, read_only
 from scalegmrf.estimators.graphs import Edge, edge_list, partial_correlations
-from scalegmrf.estimators.training import train
+from scalegmrf.estimators.training import train, train_further
 from scalegmrf.estimators.validation import check_columns, checked_settings
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.storage.archive import write_record
@@ -34,23 +36,24 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     ----------
     n_components : int
         K, the number of Gaussians.
-    precision : KnownSupport, DebiasedGlasso, Glasso, Dense or LowRank
-        How each precision matrix is estimated. The default is ``DebiasedGlasso()``.
+    precision : AdaptiveGraph, SharedGraph, KnownSupport, DebiasedGlasso, Glasso, Dense or LowRank
+        How each precision matrix is estimated. The default is ``AdaptiveGraph()``.
     zero_mean : bool
         Hold every mean at zero.
     tol : float
-        Stop when the mean log-likelihood, in nats per row, changes by less than this.
+        Stop when a step gains less than this, in nats per row, and so would all later ones.
     reg_covar : float or None
         Added to every variance, in the data's squared units. The default adds a millionth of each
-        column's variance within components, so units do not matter.
+        column's variance within components, so units do not matter. In a mixture it also adds the
+        variance of a discrete column's rounding.
     max_iter : int
-        The most passes over all the rows. A warm-up on a sample is part of the start.
+        The most passes over the rows that EM may make. Batches count by their share of a pass.
     n_init : int
         Restarts; the likeliest wins.
     weights_init, means_init, precisions_init : (K,), (K, n) and (K, n, n) arrays
         First parameters. If all are given, plain exact EM runs from them.
     exact : bool
-        Run plain EM, with no warm-up and no shortlists. Only large fits take those shortcuts.
+        Run plain EM from one start: no batches, shortlists, merges or splits.
     warm_start : bool
         Start from the last fit.
     device : "auto", "cpu" or "gpu"
@@ -70,8 +73,12 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     ----------
     weights_, means_, precisions_, covariances_ : (K,), (K, n), (K, n, n) and (K, n, n) arrays
         Read-only. The last two are made dense on first use.
-    converged_, n_iter_, lower_bound_, lower_bounds_
-        Of the winning restart. A bound is the mean log-likelihood that an E-step found.
+    converged_, stop_reason_
+        The reason is "tol", "no_new_best" (three steps fell short of the best), "max_iter" or
+        "partial_fit".
+    n_iter_, lower_bounds_, lower_bound_
+        The winning restart's passes over the rows, rounded up; EM's objective in each, in nats
+        per row; and its best value. The objective is a lower bound on the mean log-likelihood.
     n_features_in_, feature_names_in_
         The names only if ``X`` had text column names.
 
@@ -125,14 +132,51 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    def set_params(self, **params: Any) -> Self:
+        """As in scikit-learn. Names like ``precision__alpha`` work on the default model too."""
+        super().set_params(**with_default_precision(self.precision, params))
+        return self
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to (N, n) rows. An (N,) ``sample_weight`` of 2 counts a row twice; y is unused."""
+        warn_of_batches(X)
         rows, arguments = self._rows(X, sample_weight), self.get_params(deep=False)
-        warm = self._fitted.parameters if self.warm_start and self.__sklearn_is_fitted__() else None
-        settings = checked_settings(arguments, rows, warm)
+        warm = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
+        settings = checked_settings(arguments, rows, warm.parameters if warm else None)
         if warm is not None:
             check_columns(rows, self)
-        return self._adopt(train(rows, settings, arguments), rows.names)
+        self._adopt(train(rows, settings, arguments, warm), rows.names)
+        if rows.transform is None:  # else we removed the means of patches ourselves
+            warn_of_collinear_columns(self._fitted.parameters, rows.names)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from one more batch of (m, n) rows, with optional (m,) weights; y is unused.
+
+        An unfitted model is fitted to its first batch in full, so that one should be the largest.
+        Each later call takes one step of stepwise EM, in which older rows count for less and
+        less. Batches should be in random order. ``save`` keeps all that the next call needs.
+
+        Examples
+        --------
+        >>> rng, model = np.random.default_rng(0), GMRFMixture(2, random_state=0)
+        >>> for _ in range(5):
+        ...     model = model.partial_fit(rng.normal(size=(400, 3)) + rng.choice([0, 9], (400, 1)))
+        >>> np.sort(model.means_[:, 0]).round().astype(int)
+        array([0, 9])
+        """
+        if self.checkpoint is not None:
+            raise ValueError(
+                "partial_fit keeps no checkpoint, since it cannot tell which batches are done. "
+                "Set checkpoint=None, and call save(path, overwrite=True) between batches."
+            )
+        rows, arguments = self._rows(X, sample_weight), self.get_params(deep=False)
+        earlier = self._fitted if self.__sklearn_is_fitted__() else None
+        if earlier is not None:
+            check_columns(rows, self)
+        names = rows.names if earlier is None else getattr(self, "feature_names_in_", None)
+        settings = checked_settings(arguments, rows, earlier.parameters if earlier else None)
+        return self._adopt(train_further(rows, settings, arguments, earlier), names)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """``fit``, then ``predict``."""
@@ -227,9 +271,10 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     def _adopt(self, fitted: Fitted, names: np.ndarray | None) -> Self:
         self._fitted = fitted
         self.converged_ = fitted.converged
+        self.stop_reason_ = fitted.stop_reason
         self.n_iter_ = len(fitted.bounds)
         self.lower_bounds_ = list(fitted.bounds)
-        self.lower_bound_ = fitted.bounds[-1] if fitted.bounds else -np.inf
+        self.lower_bound_ = fitted.lower_bound
         self.n_features_in_ = fitted.parameters.n_features
         self.__dict__.pop("feature_names_in_", None)
         if names is not None:

@@ -13,10 +13,11 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import pairwise_distances
 
-from scalegmrf.em.start import sample_ranks
+from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.runner import current_runner
 from scalegmrf.engine.sources import Rows
+from scalegmrf.engine.survey import survey
 from scalegmrf.estimators.folds import Fold, make_folds, with_weights_as_counts
 from scalegmrf.estimators.gaussian import GMRF
 from scalegmrf.estimators.mixture import GMRFMixture
@@ -348,9 +349,10 @@ def _check_cv(criterion: str, cv: Any, groups: Any) -> None:
 
 def _silhouette(mixture: GMRFMixture, rows: Rows) -> float:
     """Rousseeuw's mean silhouette, in which a row counts as often as its weight says."""
-    ranks = sample_ranks(rows.n_rows, _SILHOUETTE_ROWS, np.random.default_rng(0))
-    _, X, weights = Table(rows, current_runner(), 1).sample(ranks).load()
-    X, weights = X[weights > 0], weights[weights > 0]
+    table = Table(rows, current_runner(), 1)
+    positives = survey(table, fingerprint=False).positives
+    sample = draw(table, positives, _SILHOUETTE_ROWS, np.random.default_rng(0)).load().rows
+    _, X, weights = next(sample.blocks(sample.n_rows))
     found, labels = np.unique(mixture.predict(Rows(X, names=rows.names)), return_inverse=True)
     if not 1 < len(found) < len(X):
         return np.nan

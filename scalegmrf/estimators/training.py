@@ -1,60 +1,173 @@
-"""One call of ``fit``: the survey, the checkpoint, the EM loop, and what the user is told."""
+"""One call of ``fit`` or ``partial_fit``: the survey, the loop, and what the user is told."""
 
 import hashlib
 import json
 import warnings
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
+import joblib
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from scalegmrf.em.run import Run
-from scalegmrf.engine.fit import Fit
+from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.run import Iterate, Objective, Run
+from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
 from scalegmrf.engine.runner import current_runner
-from scalegmrf.engine.settings import Settings
 from scalegmrf.engine.sources import Rows
 from scalegmrf.engine.survey import digest, survey
 from scalegmrf.estimators.arguments import encode
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.validation import check_enough_rows
+from scalegmrf.fitting.convergence import Stop, outcome
+from scalegmrf.fitting.data import Data
+from scalegmrf.fitting.restarts import best_run
+from scalegmrf.fitting.schedule import Schedule
+from scalegmrf.fitting.settings import Settings
+from scalegmrf.fitting.steps import Steps
+from scalegmrf.fitting.streaming import Seen, absorb
+from scalegmrf.precision.debiased import DebiasedGlasso
 from scalegmrf.progress import logger
 from scalegmrf.storage.checkpoints import Checkpoint
+from scalegmrf.storage.locations import redact
 
 _MOST_WARNINGS_SHOWN = 3
 
 
-def train(rows: Rows, settings: Settings, arguments: dict[str, Any]) -> Fitted:
+def train(rows: Rows, settings: Settings, arguments: dict[str, Any], warm: Fitted | None) -> Fitted:
     """Fit, resuming from ``arguments["checkpoint"]`` if that file exists."""
-    random_state = arguments["random_state"]
-    seed = _seed(random_state)
-    checkpoint = None
+    seed, checkpoint = _seed(arguments["random_state"]), None
     if arguments["checkpoint"] is not None:
         checkpoint = Checkpoint(arguments["checkpoint"], arguments["storage_options"])
         checkpoint.claim(_identity(rows, settings, arguments))
         seed = checkpoint.seed = seed if checkpoint.seed is None else checkpoint.seed
-    runner = current_runner()
-    placement = Placement(arguments["device"], runner)
-    table = Table(rows, runner, settings.n_components)
-    found = survey(table, fingerprint=checkpoint is not None)
-    check_enough_rows(found.n_rows, settings.n_components)
-    fit = Fit(table, found, settings, placement, seed)
+    steps = _surveyed(rows, settings, arguments["device"], seed, fingerprint=bool(checkpoint))
+    problem = _problem(steps)
+    if warm is not None:
+        steps = _from_warm_start(steps, warm, problem)
     if checkpoint is None:
-        run = fit.best_run([], lambda: None)
+        run = best_run(steps, [], lambda: None)
     else:
-        digests = {"the data": found.values_digest, "the sample weights": found.weights_digest}
-        checkpoint.claim({key: value.hex() for key, value in digests.items()})
-        if checkpoint.runs:
-            logger.info("Resuming after iteration %d", len(checkpoint.runs[-1].bounds))
+        _prepare_to_resume(checkpoint, steps, arguments["checkpoint"])
         try:
-            run = fit.best_run(checkpoint.runs, checkpoint.save_if_due)
+            run = best_run(steps, checkpoint.runs, checkpoint.save_if_due)
         finally:
             checkpoint.save()
-    _report(run, settings)
-    return Fitted(run.parameters, run.bounds, run.converged(settings.tol))
+    fitted = _finished(run, steps, problem)
+    assert fitted.iterate is not None
+    _warn(fitted.iterate, run.n_reseeded, settings.max_iter if not fitted.converged else 0)
+    # The statistics are as large as the model, and `partial_fit` can do without them.
+    return replace(fitted, iterate=Iterate(fitted.parameters, floor=fitted.iterate.floor))
+
+
+def train_further(
+    rows: Rows, settings: Settings, arguments: dict[str, Any], earlier: Fitted | None
+) -> Fitted:
+    """Take in one more batch. The first is fitted in full, as the start."""
+    seen = earlier.seen if earlier else None
+    seed = _seed(arguments["random_state"])
+    steps = _surveyed(rows, settings, arguments["device"], seed, least_rows=1 if earlier else None)
+    if earlier is None:
+        run = best_run(steps, [], lambda: None)
+        fitted = _finished(run, steps, None)
+        bounds = fitted.bounds[-1:]
+    else:
+        if seen is not None:
+            data, known = steps.data, seen.recording_steps
+            if known is not None and not known.all():  # a small batch may have hidden some
+                known = np.where(known > 0, known, data.recording_steps)
+            steps = replace(
+                steps, data=replace(data, known_steps=known, known_row_weight=seen.row_weight)
+            )
+        iterate = earlier.iterate or Iterate(earlier.parameters)
+        rng = np.random.default_rng([seed, len(earlier.bounds)])
+        with one_blas_thread():
+            run, seen = absorb(iterate, seen, steps, rng)
+        seen = replace(seen, recording_steps=steps.recording_steps)
+        assert run.best_objective is not None
+        bounds = (*earlier.bounds, run.best_objective.on_rows)
+        fitted = Fitted(run.latest.parameters, bounds, False, iterate=run.latest, seen=seen)
+    assert fitted.iterate is not None
+    _warn(fitted.iterate, run.n_reseeded, 0)
+    return replace(fitted, bounds=bounds, converged=False, stop_reason="partial_fit", bound=None)
+
+
+def _surveyed(
+    rows: Rows,
+    settings: Settings,
+    device: str,
+    seed: int,
+    *,
+    fingerprint: bool = False,
+    least_rows: int | None = None,
+) -> Steps:
+    runner = current_runner()
+    placement = Placement(device, runner)
+    table = Table(rows, runner, settings.n_components)
+    totals = survey(table, fingerprint=fingerprint)
+    check_enough_rows(totals.n_rows, least_rows or settings.n_components)
+    return Steps(Data(table, totals, seed), settings, placement)
+
+
+def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
+    schedule, data = Schedule.of(steps), steps.data
+    (iterate, objective), stop = outcome(run), schedule.stop(run)
+    with one_blas_thread():
+        iterate, bounds = steps.polish(iterate), schedule.lower_bounds(run)
+    assert stop is not None
+    logger.info("EM stopped after %.3g passes: %s", schedule.passes(run), stop.value)
+    is_whole = objective is not None and objective.is_whole
+    weight = data.survey.columns.weight / data.row_weight
+    return Fitted(
+        iterate.parameters,
+        bounds,
+        converged=stop is not Stop.OUT_OF_PASSES,
+        stop_reason=stop.value,
+        bound=objective.on_rows if objective and is_whole else None,
+        iterate=iterate,
+        seen=Seen(weight, data.row_weight, steps.recording_steps, run.shortlist_width),
+        problem=problem if is_whole else None,
+    )
+
+
+def _problem(steps: Steps) -> str:
+    """A digest of what decides the objective. Two tables hardly ever share their moments."""
+    settings, columns = steps.settings, steps.data.survey.columns
+    model = settings.model
+    facts = [type(model).__name__, model.get_params(deep=False), settings.zero_mean, settings.exact]
+    return str(joblib.hash([*facts, settings.reg_covar, vars(columns)]))
+
+
+def _from_warm_start(steps: Steps, warm: Fitted, problem: str) -> Steps:
+    """On the same problem, the first step can be compared with the last fit's last."""
+    start = replace(steps.settings.start, origin=_origin(warm.parameters))
+    if warm.problem == problem and warm.iterate is not None and warm.bound is not None:
+        start = replace(start, floor=warm.iterate.floor, objective=Objective(warm.bound))
+    return replace(steps, settings=replace(steps.settings, start=start))
+
+
+def _origin(parameters: Parameters) -> str:
+    """Of the weights and means, which the last, accurate M-step of a fit leaves as they were."""
+    return (digest(parameters.weights) + digest(parameters.means)).hex()
+
+
+def _prepare_to_resume(checkpoint: Checkpoint, steps: Steps, path: Any) -> None:
+    totals, origin, runs = steps.data.survey, steps.settings.start.origin, checkpoint.runs
+    digests = {"the data": totals.values_digest, "the sample weights": totals.weights_digest}
+    checkpoint.claim({key: value.hex() for key, value in digests.items()})
+    if runs and origin is not None and runs[0].origin != origin:
+        if all(_origin(outcome(run)[0].parameters) != origin for run in runs):
+            raise ValueError(
+                f"warm_start=True, but the checkpoint {redact(path)} holds work that did not lead "
+                "to this model. Set warm_start=False to resume it, or choose another path."
+            )
+        runs.clear()  # it is the fit that this one carries on from
+    if runs:
+        logger.info("Resuming after step %d", len(runs[-1].history))
 
 
 def _seed(random_state: Any) -> int:
@@ -75,7 +188,9 @@ def _identity(rows: Rows, settings: Settings, arguments: dict[str, Any]) -> dict
         "reg_covar": settings.reg_covar,
         "exact": bool(arguments["exact"]),
         "random_state": int(random_state) if isinstance(random_state, Integral) else None,
-        "the precision model": _fingerprint(settings.model),
+        # Version 1 named its default, DebiasedGlasso(), and such a fit resumes with today's.
+        "the precision model": _fingerprint(arguments["precision"] or DebiasedGlasso()),
+        "the choice of the default precision model": arguments["precision"] is None,
         "the initial parameters": _fingerprint(starts),
     }
 
@@ -88,19 +203,19 @@ def _fingerprint(value: Any) -> str:
     return hashlib.sha256(text + b"".join(map(digest, arrays.values()))).hexdigest()
 
 
-def _report(run: Run, settings: Settings) -> None:
-    messages = list(run.warnings[:_MOST_WARNINGS_SHOWN])
-    if len(run.warnings) > _MOST_WARNINGS_SHOWN:
-        messages[-1] += f" ({len(run.warnings) - _MOST_WARNINGS_SHOWN} more like these)"
-    if run.reseeded:
+def _warn(iterate: Iterate, n_reseeded: int, spent_passes: int) -> None:
+    """``spent_passes`` is ``max_iter`` if that ended the fit, else 0."""
+    messages = list(iterate.warnings[:_MOST_WARNINGS_SHOWN])
+    if len(iterate.warnings) > _MOST_WARNINGS_SHOWN:
+        messages[-1] += f" ({len(iterate.warnings) - _MOST_WARNINGS_SHOWN} more like these)"
+    if n_reseeded:
         messages.append(
-            f"A component lost all its rows {run.reseeded} time(s), and was re-seeded by "
+            f"A component lost all its rows {n_reseeded} time(s), and was re-seeded by "
             "splitting the largest. The data may support fewer components."
         )
-    if settings.max_iter > 0 and not run.converged(settings.tol):
+    if spent_passes:
         messages.append(
-            f"EM did not converge in max_iter={settings.max_iter} iterations. "
-            "Raise max_iter or tol."
+            f"EM did not converge in max_iter={spent_passes} iterations. Raise max_iter or tol."
         )
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -8,11 +8,11 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.engine.settings import Settings, Start
 from scalegmrf.engine.sources import Rows
+from scalegmrf.fitting.settings import Settings, Start
 from scalegmrf.limits import check_memory, check_size
+from scalegmrf.precision.adaptive_graph import AdaptiveGraph
 from scalegmrf.precision.base import PrecisionModel
-from scalegmrf.precision.debiased import DebiasedGlasso
 
 _DEVICES = ("auto", "cpu", "gpu")
 
@@ -28,15 +28,16 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         check_scalar(arguments[name], name, (bool, np.bool_))
     if arguments["device"] not in _DEVICES:
         raise ValueError(f"device must be one of {_DEVICES}, not {arguments['device']!r}.")
-    model = DebiasedGlasso() if arguments["precision"] is None else arguments["precision"]
+    model = AdaptiveGraph() if arguments["precision"] is None else arguments["precision"]
     if not isinstance(model, PrecisionModel):
         raise TypeError(
-            "precision must be KnownSupport(support), DebiasedGlasso(), Glasso(alpha), Dense() "
-            f"or LowRank(rank), not {model!r}."
+            "precision must be a precision model, such as AdaptiveGraph(), Dense() or "
+            f"KnownSupport(support), not {model!r}."
         )
     n_components, n = int(arguments["n_components"]), rows.n_columns
     check_size(n, n_components)
-    check_enough_rows(rows.n_rows, n_components)
+    if warm is None:
+        check_enough_rows(rows.n_rows, n_components)
     model.check(n, n_components)
     # Each component's statistics and precision, and the matrices of one solve.
     check_memory(
@@ -51,18 +52,20 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         start = Start(warm.weights, means, warm.components)
     else:
         raise ValueError(
-            f"warm_start=True, but the last fit had (components, columns) = {warm.means.shape} "
-            f"and this one has {(n_components, n)}. Set warm_start=False."
+            f"The last fit had (components, columns) = {warm.means.shape} and this one has "
+            f"{(n_components, n)}, so it cannot carry on. Call fit with warm_start=False."
         )
-    is_whole = start.whole() is not None
+    parts = ["weights", "precisions", *([] if arguments["zero_mean"] else ["means"])]
+    is_given_whole = all(arguments[f"{part}_init"] is not None for part in parts)
+    reg_covar = arguments["reg_covar"]
     return Settings(
         n_components=n_components,
         model=model,
         zero_mean=bool(arguments["zero_mean"]),
-        reg_covar=None if arguments["reg_covar"] is None else float(arguments["reg_covar"]),
+        reg_covar=reg_covar if isinstance(reg_covar, float | None) else float(reg_covar),
         start=start,
-        exact=bool(arguments["exact"]) or (warm is None and is_whole),
-        n_init=1 if is_whole else int(arguments["n_init"]),
+        exact=bool(arguments["exact"]) or is_given_whole,
+        n_init=1 if start.whole() else int(arguments["n_init"]),
         max_iter=int(arguments["max_iter"]),
         tol=float(arguments["tol"]),
         verbose=bool(arguments["verbose"]),

@@ -143,9 +143,10 @@ class Checkpoint:
         record = self._record()
         with archive.interpreting(self._path):
             self._identity, self.seed = dict(record.meta["identity"]), int(record.meta["seed"])
-            shape = (self._identity["n_components"], self._identity["columns"])
             self.runs = [
-                unpack_run(plain, unprefixed(str(number), record.arrays), shape, record.version)
+                unpack_run(
+                    plain, unprefixed(str(number), record.arrays), self._identity, record.version
+                )
                 for number, plain in enumerate(record.meta["runs"])
             ]
         self._saved = list(self.runs)

@@ -43,10 +43,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parameters:
         raise ValueError("its weights are not one probability per component")
     graphs = _split(arrays["graph_entries"].astype(np.int32), arrays["graph_sizes"])
     for entries in graphs:
-        rows, columns = np.divmod(entries, n)
-        ordered = (np.diff(entries) > 0).all() and (rows <= columns).all() and rows[0] == 0
-        if not (ordered and np.count_nonzero(rows == columns) == n):
-            raise ValueError("a graph is not the upper triangle of a precision matrix")
+        check_graph(entries, n)
     own = [graphs[number] for number in arrays["graphs"]]
     states: list[dict[str, np.ndarray]] = [{} for _ in own]
     for key, array in unprefixed("state", arrays).items():
@@ -65,6 +62,14 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parameters:
     if any((c.values[c.entries % (n + 1) == 0] <= 0).any() for c in components):
         raise ValueError("a precision matrix is not positive definite")
     return Parameters(weights, components)
+
+
+def check_graph(entries: np.ndarray, n: int) -> None:
+    """Raises ValueError unless these are sorted positions in an upper triangle and its diagonal."""
+    rows, columns = np.divmod(entries, n)
+    ordered = (np.diff(entries) > 0).all() and (rows <= columns).all() and rows[0] == 0
+    if not (ordered and np.count_nonzero(rows == columns) == n):
+        raise ValueError("a graph is not the upper triangle of a precision matrix")
 
 
 def prefixed(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

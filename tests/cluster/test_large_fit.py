@@ -1,4 +1,4 @@
-"""A fit large enough for the warm-up and for shortlists, which carry state between iterations."""
+"""A fit large enough for growth, batches, moves and shortlists, which carry state between steps."""
 
 import signal
 
@@ -8,20 +8,21 @@ import pytest
 import zarr
 
 import scalegmrf as sg
-from scalegmrf.engine.fit import warm_up_size
+from scalegmrf.em.run import Phase
+from scalegmrf.storage.checkpoints import Checkpoint
 from tests import reference
 from tests.cluster import harness
 from tests.cluster.harness import ITERATION, assert_identical, die, hook
 
 pytestmark = pytest.mark.slow
 
-SHORTLISTS = "scalegmrf.em.shortlist:Shortlister.responsibilities"
-N_ROWS, N_ITERATIONS = 2**17, 3
+SHORTLISTS = "scalegmrf.em.shortlist:Shortlists.responsibilities"
+N_ROWS = 2**17
 
 
 def mixture(**options):
     fixed = {"precision": sg.Dense(), "zero_mean": True, "reg_covar": 1 / 12, "random_state": 0}
-    return sg.GMRFMixture(64, max_iter=N_ITERATIONS, tol=0, **fixed | options)
+    return sg.GMRFMixture(72, max_iter=12, tol=0, **fixed | options)
 
 
 @pytest.fixture(scope="module")
@@ -34,17 +35,14 @@ def patches(tmp_path_factory):
 @pytest.fixture(scope="module")
 def expected(patches):
     """The model from NumPy on threads, and how many iterations it took in all."""
-    assert warm_up_size(N_ROWS, 36, 64)
     hook(ITERATION, harness.note, "iteration")
     hook(SHORTLISTS, harness.note, "shortlists")
     with pytest.warns(UserWarning, match="did not converge|component"):
         model = mixture().fit(patches["numpy"])
     steps = harness.noted()
     harness.restore()
-    starts = [at for at, step in enumerate(steps) if step == "iteration"]
-    assert "shortlists" in steps[: starts[-N_ITERATIONS]]
-    assert "shortlists" in steps[starts[-1] :]
-    return model, len(starts)
+    assert steps[-1] == "shortlists"
+    return model, steps.count("iteration")
 
 
 def test_threads_give_the_same_model_from_a_dask_array(patches, expected):
@@ -56,7 +54,7 @@ def test_workers_give_the_same_model_though_they_die_in_each_phase(
     patches, expected, client, tmp_path, kind
 ):
     model, n_iterations = expected
-    for nth in (8, n_iterations):
+    for nth in (12, n_iterations):
         hook(ITERATION, client.run, hook, SHORTLISTS, die, tmp_path / str(nth), nth=nth)
     assert_identical(mixture().fit(patches[kind]), model)
     assert len(list(tmp_path.iterdir())) == 2
@@ -69,14 +67,18 @@ def doomed_client(store, checkpoint, nth):
 
 
 def test_a_client_killed_in_each_phase_resumes_to_the_same_model(patches, expected, tmp_path):
-    model, n_iterations = expected
-    # After 4 iterations; within the round of moves that follows the 10th; before the last.
-    for nth in (5, 8, n_iterations - 10):
-        arguments = (patches["zarr"], tmp_path / "fit.ckpt", nth)
+    (model, n_iterations), path, states, done = expected, tmp_path / "fit.ckpt", set(), 0
+    while done < n_iterations - 3:
+        arguments = (patches["zarr"], path, 3)
         process = harness.process_context().Process(target=doomed_client, args=arguments)
         process.start()
         process.join()
         assert process.exitcode == -signal.SIGKILL
+        (run,) = Checkpoint(path, None).runs
+        states.add((run.phase, run.batch_rows is None))
+        done = len(run.history)
+    assert {phase for phase, _ in states} == set(Phase)
+    assert {is_whole for _, is_whole in states} == {False, True}
     hook(ITERATION, harness.note, "iteration")
-    assert_identical(mixture(checkpoint=tmp_path / "fit.ckpt").fit(patches["zarr"]), model)
-    assert harness.calls == ["iteration"]
+    assert_identical(mixture(checkpoint=path).fit(patches["zarr"]), model)
+    assert len(harness.calls) == n_iterations - done

@@ -77,9 +77,24 @@ def test_statistics_match_weighted_sums_on_any_pattern(case, density):
     found = summarise(X, weights, responsibilities(X, scorer), means, pattern)
     shares, densities = reference.posterior(X, *mixture)
     assert_allclose(found.log_likelihood, weights @ densities)
-    assert_allclose(found.counts, weights @ shares, atol=1e-7)
-    for k, share in enumerate(shares.T * weights):
-        d = X - means[k]
-        assert_allclose(found.first[k], share @ d, atol=1e-6)
-        scatter = symmetric(pattern.entries, found.second[k], n)
-        assert_allclose(scatter, (d.T * share) @ d * mask, atol=1e-6)
+    assert_allclose(np.delete(shares, found.touched, axis=1), 0, atol=1e-9)
+    assert_allclose(found.counts, weights @ shares[:, found.touched], atol=1e-7)
+    for k, first, second in zip(found.touched, found.first, found.second, strict=True):
+        d, share = X - means[k], shares[:, k] * weights
+        assert_allclose(first, share @ d, atol=1e-6)
+        assert_allclose(symmetric(pattern.entries, second, n), (d.T * share) @ d * mask, atol=1e-6)
+
+
+def test_statistics_hold_only_the_components_that_their_rows_touched_and_still_add_up():
+    means, rng = 100.0 * np.arange(6)[:, None] * np.ones(3), np.random.default_rng(0)
+    scorer = Scorer.of(
+        Parameters.of(np.ones(6), (Component.from_dense(m, np.eye(3)) for m in means))
+    )
+    X = means[[4, 1, 1, 5, 4, 2]] + rng.normal(size=(6, 3))
+    head, tail, whole = (
+        summarise(Y, np.ones(len(Y)), responsibilities(Y, scorer), means, Pattern.of(np.eye(3) > 0))
+        for Y in (X[:3], X[3:], X)
+    )
+    assert (list(head.touched), list(tail.touched)) == ([1, 4], [2, 4, 5])
+    for name in ("touched", "counts", "first", "second"):
+        assert_allclose(getattr(head + tail, name), getattr(whole, name))

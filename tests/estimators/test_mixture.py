@@ -8,8 +8,9 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import scalegmrf as sg
-from scalegmrf.engine import steps
 from scalegmrf.estimators import training
+from scalegmrf.fitting import starts
+from scalegmrf.fitting.convergence import outcome
 from tests import reference
 from tests.reference import clusters, given_start
 
@@ -91,23 +92,25 @@ def test_zero_mean_components_are_told_apart_by_their_precisions():
 def test_restarts_report_the_winner(monkeypatch):
     X, _ = clusters(n_components=6)
     seen = []
-    best_run = training.Fit.best_run
-    monkeypatch.setattr(training.Fit, "best_run", lambda fit, _, step: best_run(fit, seen, step))
-    model = sg.GMRFMixture(4, precision=sg.Dense(), n_init=6, random_state=0).fit(X)
-    finals = [run.bounds[-1] for run in seen]
-    assert len(set(np.round(finals, 2))) > 1
-    winner = seen[np.argmax(finals)]
-    assert (model.lower_bound_, model.lower_bounds_) == (max(finals), list(winner.bounds))
-    assert_array_equal(model.means_, winner.parameters.means)
+    best_run = training.best_run
+    monkeypatch.setattr(training, "best_run", lambda steps, _, hook: best_run(steps, seen, hook))
+    options = {"precision": sg.Dense(), "exact": True, "n_init": 6, "random_state": 0}
+    model = sg.GMRFMixture(11, **options).fit(X)
+    iterates, objectives = zip(*map(outcome, seen), strict=True)
+    finals = [objective.on_rows for objective in objectives]
+    assert len(set(np.round(finals, 3))) > 1
+    assert model.lower_bound_ == model.lower_bounds_[-1] == max(finals)
+    assert_array_equal(model.means_, iterates[np.argmax(finals)].parameters.means)
 
 
-def test_a_warm_start_carries_on_and_does_not_converge_at_once():
+def test_a_warm_start_carries_on_and_may_converge_at_once_on_the_same_rows():
     X, _ = clusters(spread=0.5)
-    options = {"precision": sg.Dense(), "tol": 0, "random_state": 0}
+    options = {"precision": sg.Dense(), "exact": True, "tol": 0, "random_state": 0}
     whole = sg.GMRFMixture(3, max_iter=6, **options).fit(X)
     halves = sg.GMRFMixture(3, max_iter=3, warm_start=True, **options).fit(X).fit(X)
     assert halves.lower_bounds_ == whole.lower_bounds_[3:]
-    assert not halves.set_params(max_iter=1, tol=1e9).fit(X).converged_
+    assert halves.set_params(max_iter=1, tol=1e9).fit(X).converged_
+    assert not halves.fit(X[1:]).converged_
     with pytest.raises(ValueError, match=r"\(3, 6\).*\(4, 6\)"):
         halves.set_params(n_components=4).fit(X)
 
@@ -115,7 +118,7 @@ def test_a_warm_start_carries_on_and_does_not_converge_at_once():
 def test_a_start_given_in_full_is_used_as_it_is(monkeypatch):
     X, _ = clusters()
     start = given_start(X, 3)
-    monkeypatch.delattr(steps, "partition_pass")
+    monkeypatch.delattr(starts, "summarise_partition")
     model = sg.GMRFMixture(3, max_iter=0, **start).fit(X)
     assert_array_equal(model.means_, start["means_init"])
     assert_array_equal(model.precisions_, start["precisions_init"])
@@ -127,14 +130,14 @@ def test_given_means_alone_decide_which_component_is_which():
     assert_array_equal(sg.GMRFMixture(3, means_init=means).fit_predict(X), (labels + 1) % 3)
 
 
-def test_sorted_rows_are_sampled_throughout_for_the_start_and_the_warm_up(capsys):
+def test_sorted_rows_are_sampled_throughout_for_the_start_and_the_batches(capsys):
     X, labels = clusters(200_000, n=4, n_components=5, spread=8)
     model = sg.GMRFMixture(5, precision=sg.Dense(), random_state=0, verbose=1).fit(X)
     assert adjusted_rand_score(labels, model.predict(X)) > 0.99
     assert model.converged_
     log = capsys.readouterr().err
-    assert "Warm-up" in log
-    assert f"log-likelihood {model.lower_bound_:.4f}" in log
+    assert "batches of 32,768" in log
+    assert model.lower_bound_ == pytest.approx(model.score(X), abs=0.05)
 
 
 def test_rows_of_zero_weight_are_never_sampled():
@@ -163,7 +166,7 @@ def test_stopping_early_warns_and_is_otherwise_quiet(capsys):
     assert capsys.readouterr() == ("", "")
 
 
-def test_the_warm_up_undoes_moves_that_would_lose_a_small_real_cluster():
+def test_a_fit_undoes_moves_that_would_lose_a_small_real_cluster():
     rng = np.random.default_rng(0)
     labels = rng.choice(12, 140_000, p=np.r_[0.005, 0.115, [0.088] * 10])
     X = rng.normal(size=(len(labels), 12)) + 30 * np.eye(12)[labels]

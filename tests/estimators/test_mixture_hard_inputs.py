@@ -138,7 +138,7 @@ def test_any_array_gives_the_model_of_its_values_and_is_left_alone(convert, tmp_
     X = (4 * clusters()[0]).round()
     given = convert(X.copy(), tmp_path)
     model = sg.GMRFMixture(3, random_state=0).fit(given)
-    assert model.lower_bounds_ == fit(X, 3).lower_bounds_
+    assert model.lower_bounds_ == sg.GMRFMixture(3, random_state=0).fit(X).lower_bounds_
     assert_array_equal(np.reshape(given, X.shape), X)
 
 

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 # Written by mixture(max_iter=3).fit(X), with shortlist.pays_off made to return True.
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.npz"
+FIXTURE_2 = FIXTURE.with_name("checkpoint-v2.npz")  # likewise, with every shortlist accepted
 # RandomState's stream never changes, and integers have the same digest everywhere.
 X = np.random.RandomState(0).randint(20, size=(600, 4)).cumsum(axis=1)
 X[:200] += 15
@@ -35,18 +36,38 @@ def path(tmp_path):
 def test_version_1_still_reads_and_resumes(path):
     shutil.copy(FIXTURE, path)
     (run,) = Checkpoint(path, None).runs
-    assert_allclose(run.bounds, [-13.09431878, -13.06827499, -13.06004405])
-    assert_allclose(run.parameters.weights, [0.3467226081, 0.4228720777, 0.2304053142])
-    assert_allclose(
-        run.parameters.components[0].precision()[0, :2], [0.05919995386, -0.03713913921]
-    )
-    assert set(run.parameters.components[0].state) == {"glasso_entries", "glasso_values"}
-    assert run.router.pivots.means.shape == (12, 4)
-    assert_allclose(run.router.signatures.counts, 600 * run.parameters.weights, rtol=1e-3)
+    bounds, parameters = [step.objective.on_rows for step in run.history], run.latest.parameters
+    assert_allclose(bounds, [-13.09431878, -13.06827499, -13.06004405])
+    assert_allclose(parameters.weights, [0.3467226081, 0.4228720777, 0.2304053142])
+    assert_allclose(parameters.components[0].precision()[0, :2], [0.05919995386, -0.03713913921])
+    assert set(parameters.components[0].state) == {"glasso_entries", "glasso_values"}
     model = mixture(checkpoint=path).fit(X)
-    assert model.lower_bounds_[:3] == list(run.bounds)
+    assert model.lower_bounds_[:3] == bounds
     assert model.n_iter_ == 6
-    assert model.lower_bound_ > run.bounds[-1]
+    assert model.score(X) > bounds[-1]
+
+
+@pytest.mark.parametrize("name", ["warm-up", "default"])
+def test_version_1_resumes_from_its_warm_up_and_from_its_default_model(path, name):
+    shutil.copy(FIXTURE.with_name(f"checkpoint-v1-{name}.npz"), path)
+    (run,) = Checkpoint(path, None).runs
+    Y = np.tile(X, (250, 1)) if name == "warm-up" else X
+    model = sg.GMRFMixture(3, random_state=0, checkpoint=path).fit(Y)
+    (resumed,) = Checkpoint(path, None).runs
+    assert len(resumed.history) > len(run.history) == 2
+    assert resumed.history[:2] == run.history
+    assert model.converged_
+    assert model.score(X) > run.history[-1].objective.on_rows
+
+
+def test_version_2_still_reads_and_resumes(path):
+    shutil.copy(FIXTURE_2, path)
+    (run,) = Checkpoint(path, None).runs
+    assert run.latest.signatures.pivots.means.shape == (12, 4)
+    assert_allclose(run.latest.moments.counts, 600 * run.latest.parameters.weights)
+    model = mixture(checkpoint=path).fit(X)
+    assert model.lower_bounds_[:3] == [step.objective.on_rows for step in run.history]
+    assert model.n_iter_ == 6
 
 
 @pytest.mark.parametrize("n_init", [1, 3])
@@ -60,7 +81,7 @@ def test_a_resumed_fit_equals_an_unbroken_one_in_any_chunking(path, stop, n_init
 
 def test_a_resume_does_not_converge_at_once_and_a_finished_fit_is_not_repeated(path):
     unbroken = mixture(tol=1e-4, max_iter=100).fit(X)
-    mixture(max_iter=1, checkpoint=path).fit(X)
+    mixture(tol=1e-4, max_iter=1, checkpoint=path).fit(X)
     assert_identical(mixture(tol=1e-4, max_iter=100, checkpoint=path).fit(X), unbroken)
     written = path.stat().st_ino, path.stat().st_mtime_ns
     assert mixture(tol=1e-4, max_iter=100, checkpoint=path).fit(X).converged_
@@ -106,6 +127,15 @@ def test_another_fit_is_refused_by_what_differs_and_the_file_is_kept(path, optio
     assert path.read_bytes() == FIXTURE.read_bytes()
 
 
+def test_a_warm_start_carries_on_from_a_finished_checkpoint(path):
+    options = {"max_iter": 2, "exact": True, "warm_start": True}
+    model = mixture(checkpoint=path, **options).fit(X).fit(X).fit(X)
+    assert_identical(model, mixture(**options).fit(X).fit(X).fit(X))
+    stranger = mixture(**options).fit(X + np.arange(600)[:, None]).set_params(checkpoint=path)
+    with pytest.raises(ValueError, match="did not lead to this model"):
+        stranger.fit(X)
+
+
 def test_a_file_that_is_no_checkpoint_is_never_overwritten(path):
     mixture(max_iter=0).fit(X).save(path)
     damaged = FIXTURE.read_bytes()[:-200]
@@ -120,9 +150,11 @@ def test_a_file_that_is_no_checkpoint_is_never_overwritten(path):
         assert path.read_bytes() == content
 
 
-@pytest.mark.parametrize("key", ["0/means", "0/signatures/second", "0/pivots/means"])
+@pytest.mark.parametrize(
+    "key", ["0/means", "0/moments/covariances", "0/signatures/covariances", "0/pivots/means"]
+)
 def test_arrays_of_the_wrong_size_never_reach_the_kernels(path, key):
-    record = archive.read_record(FIXTURE)
+    record = archive.read_record(FIXTURE_2)
     archive.write_record(
         path, replace(record, arrays=record.arrays | {key: record.arrays[key][:, 1:]})
     )

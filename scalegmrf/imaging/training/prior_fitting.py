@@ -4,11 +4,13 @@ import math
 import os
 import warnings
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import zarr
 
+from scalegmrf.em.floors import NoiseVariance
 from scalegmrf.engine.sources import Rows, as_rows
 from scalegmrf.estimators.mixture import GMRFMixture
 from scalegmrf.imaging.pixels import WORKING_RANGE, Scale, check_patch_shape
@@ -48,6 +50,7 @@ def fit_patch_prior(
     storage_options : passed to fsspec for a URL
     **mixture_options : passed to ``GMRFMixture``. The defaults differ in ``zero_mean=True``,
         ``reg_covar=1/12``, and a ``tol`` of 0.02 nats for each 192 values in a patch.
+        ``reg_covar`` stands for noise in the patches, so the E-step allows for it too.
 
     Examples
     --------
@@ -73,11 +76,14 @@ def fit_patch_prior(
         "reg_covar": _ROUNDING_VARIANCE,
         "tol": _TOLERANCE_PER_VALUE * rows.n_columns,
     }
+    options = defaults | mixture_options
+    if isinstance(options["reg_covar"], Real):
+        options["reg_covar"] = NoiseVariance(options["reg_covar"])
     mixture = GMRFMixture(
         n_components=n_components,
         precision=KnownSupport(grid_support(shape, window=5)) if precision is None else precision,
         storage_options=storage_options,
-        **(defaults | mixture_options),
+        **options,
     )
     return PatchPrior(mixture.fit(rows.map(_Centring(shape[2], scale))), shape, WORKING_RANGE)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.run import Objective
 from scalegmrf.precision.base import PrecisionModel
 
 
@@ -16,6 +17,11 @@ class Start:
     means: np.ndarray | None = None
     components: tuple[Component, ...] | None = None
     """Only their precision matrices count."""
+    origin: str | None = None
+    """For a warm start, a digest of these parameters."""
+    floor: np.ndarray | None = None
+    objective: Objective | None = None
+    """These two are the last fit's, if its data and settings were the same."""
 
     def whole(self) -> Parameters | None:
         """The parameters, if every part was given."""
@@ -34,7 +40,7 @@ class Start:
 
 @dataclass(frozen=True)
 class Settings:
-    """``GMRFMixture``'s arguments, as the engine takes them."""
+    """``GMRFMixture``'s arguments, as the loop takes them."""
 
     n_components: int
     model: PrecisionModel
@@ -46,6 +52,12 @@ class Settings:
     max_iter: int
     tol: float
     verbose: bool
+
+    @property
+    def may_reorder(self) -> bool:
+        """Whether components may be merged and split. What the user gave for each must stay its."""
+        given = self.start.components or (self.start.means is not None and not self.zero_mean)
+        return not (self.exact or given) and self.model.treats_components_alike()
 
 
 def _assemble(

@@ -1,14 +1,19 @@
 """First partitions of the rows, learned on a sample and then applied to any block."""
 
+import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
 
 from scalegmrf.em.responsibilities import Responsibilities
 
-_COMPONENTS_PER_ENERGY_BIN = 4
+_COMPONENTS_PER_ENERGY_BIN = 4  # rows of like energy still differ in direction
+_K_MEANS_ITERATIONS = 30  # EM moves the centres again anyway
+_SEEDINGS = 8  # centres drawn in all: with few centres, one unlucky draw decides everything
+_LEAST_WHITENED = 0.1  # of the typical deviation
+_NORMAL_SPACING = 3.147  # the median of 1 / density under the standard normal distribution
 
 
 class Partition(Protocol):
@@ -27,52 +32,86 @@ def hard_assignment(labels: np.ndarray, n_components: int) -> Responsibilities:
     return Responsibilities(bounds, members, np.ones(len(labels)), np.zeros(len(labels)))
 
 
-def sample_ranks(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    """One random row from each of ``size`` equal stretches, so that sorted data is covered."""
-    if size >= n_rows:
-        return np.arange(n_rows)
-    edges = np.arange(size + 1) * n_rows // size
-    return rng.integers(edges[:-1], edges[1:])
-
-
 @dataclass(frozen=True)
 class NearestCentre:
-    """Cells around centres, with each column in units of its spread."""
+    """Cells around centres, by the length of ``(x - origin) / scale @ axes``."""
 
     centres: np.ndarray
     origin: np.ndarray
     scale: np.ndarray
+    axes: np.ndarray | None = None
 
     @classmethod
     def around(cls, centres: np.ndarray, X: np.ndarray, weights: np.ndarray) -> Self:
+        """With each column in units of its spread."""
         origin = X[0] + np.average(X - X[0], axis=0, weights=weights)
         return cls(centres, origin, _root_mean_square(X - origin, weights))
 
-    @classmethod
     def by_k_means(
-        cls, X: np.ndarray, weights: np.ndarray, n_components: int, rng: np.random.Generator
+        self, X: np.ndarray, weights: np.ndarray, n_components: int, rng: np.random.Generator
     ) -> Self:
+        """The same metric, with centres from k-means."""
         from sklearn.cluster import k_means
         from sklearn.exceptions import ConvergenceWarning
 
-        frame = cls.around(X[:1], X, weights)
         with warnings.catch_warnings():
             # With too few distinct rows some cells stay empty, and the fit re-seeds them.
             warnings.simplefilter("ignore", ConvergenceWarning)
             centres, *_ = k_means(
-                (X - frame.origin) / frame.scale,
+                self._coordinates(X),
                 n_components,
                 sample_weight=weights,
-                n_init=1,
-                max_iter=50,
+                n_init=max(_SEEDINGS // n_components, 1),
+                max_iter=_K_MEANS_ITERATIONS,
                 random_state=int(rng.integers(2**31)),
             )
-        return cls(centres * frame.scale + frame.origin, frame.origin, frame.scale)
+        if self.axes is not None:
+            centres = centres @ np.linalg.pinv(self.axes)
+        return replace(self, centres=centres * self.scale + self.origin)
 
     def label(self, X: np.ndarray, first_row: int) -> np.ndarray:
-        centres = (self.centres - self.origin) / self.scale
-        closeness = ((X - self.origin) / self.scale) @ centres.T - (centres**2).sum(axis=1) / 2
+        centres = self._coordinates(self.centres)
+        closeness = self._coordinates(X) @ centres.T - (centres**2).sum(axis=1) / 2
         return np.asarray(closeness.argmax(axis=1))
+
+    def _coordinates(self, X: np.ndarray) -> np.ndarray:
+        scaled = (X - self.origin) / self.scale
+        return np.asarray(scaled if self.axes is None else scaled @ self.axes)
+
+
+def metrics(X: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> list[NearestCentre]:
+    """Ways to measure distance on a sample, each of which shows clusters that the others hide.
+
+    None depends on the columns' units. ``steps`` is each column's recording step, or 0: adding it
+    to a scale keeps a yes-or-no column from looking like two perfect clusters.
+    """
+    plain = NearestCentre.around(X[:1], X, weights)
+    by_spread = replace(plain, scale=plain.scale + steps)
+    ranges = np.ptp(X, axis=0)
+    by_range = replace(plain, scale=np.where(ranges > 0, ranges + 2 * steps, 1))
+    by_peaks = replace(plain, scale=np.maximum(_peak_widths(X), plain.scale / 10) + steps)
+    scaled = (X - plain.origin) / by_spread.scale
+    _, deviations, axes = np.linalg.svd(scaled * np.sqrt(weights)[:, None], full_matrices=False)
+    # Whitening in full would make noise of the directions in which the rows hardly vary.
+    softened = np.hypot(deviations, _LEAST_WHITENED * np.sqrt((deviations**2).mean()) + 1e-150)
+    return [
+        by_spread,
+        by_range,
+        by_peaks,
+        replace(by_spread, axes=axes.T * (softened[0] / softened)),
+    ]
+
+
+def _peak_widths(X: np.ndarray) -> np.ndarray:
+    """(n,): the deviation of the normal distribution that is as dense as each column.
+
+    It is the column's own deviation if that is normal, and less if it has separate peaks.
+    """
+    ordered, apart = np.sort(X, axis=0), max(math.isqrt(len(X)), 1)
+    if len(X) <= apart:
+        return np.zeros(X.shape[1])
+    spacings = np.median(ordered[apart:] - ordered[:-apart], axis=0)
+    return np.asarray(spacings * len(X) / apart / _NORMAL_SPACING)
 
 
 @dataclass(frozen=True)

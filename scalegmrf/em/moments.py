@@ -1,0 +1,96 @@
+"""Each component's count, mean and covariance: what EM remembers of the rows that it has seen."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from scalegmrf.em.statistics import Statistics
+
+_EPSILON = np.finfo(np.float64).eps
+_LEAST_COUNT = 1e-12  # so that a component with no rows still has a weight to divide by
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Central moments, which unlike ``Statistics`` can be pooled from one step to the next."""
+
+    entries: np.ndarray
+    """(F,): the sorted positions ``i * n + j``, with i ≤ j, at which covariances are kept."""
+    counts: np.ndarray
+    """(K,), in rows."""
+    means: np.ndarray
+    """(K, n)."""
+    covariances: np.ndarray
+    """(K, F)."""
+
+    @classmethod
+    def of(
+        cls,
+        statistics: Statistics,
+        centres: np.ndarray,
+        entries: np.ndarray,
+        *,
+        zero_mean: bool = False,
+        row_weight: float = 1.0,
+    ) -> Self:
+        """From sums about (K, n) ``centres``. ``row_weight`` is the weight of one row."""
+        n_components, n = centres.shape
+        counts, means = np.full(n_components, _LEAST_COUNT), centres.copy()
+        covariances = np.zeros((n_components, len(entries)))
+        touched, totals = statistics.touched, np.maximum(statistics.counts, 1e-300)[:, None]
+        counts[touched] = np.maximum(statistics.counts / row_weight, _LEAST_COUNT)
+        second = statistics.second / totals
+        if not zero_mean:
+            shifts = statistics.first / totals
+            means[touched] += shifts
+            second -= _products(shifts, entries)
+            second[:, _diagonal(entries, n)] += 8 * _EPSILON * shifts**2  # what that can lose
+        covariances[touched] = second
+        return cls(entries, counts, means, covariances)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(K,)."""
+        return self.counts / self.counts.sum()
+
+    @property
+    def variances(self) -> np.ndarray:
+        """(K, n)."""
+        return np.maximum(self.covariances[:, _diagonal(self.entries, self.means.shape[1])], 0)
+
+    def overall(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (n,) mean and (n,) variance of all the rows together."""
+        mean = self.weights @ self.means
+        return mean, self.weights @ (self.variances + (self.means - mean) ** 2)
+
+    def take(self, components: np.ndarray) -> "Moments":
+        """A copy with these components, which may repeat."""
+        parts = self.counts, self.means, self.covariances
+        return Moments(self.entries, *(part[components] for part in parts))
+
+    def pooled(self, other: "Moments", discount: float = 1.0, memory: float = 0.0) -> "Moments":
+        """Each component on its rows here, times ``discount``, and its rows in ``other``.
+
+        The new rows shape a component as if it had at least ``memory`` rows in all. Without that,
+        a small component is fitted to its few rows, wins fewer of the next batch, and dies.
+        """
+        counts = discount * self.counts + other.counts
+        share = (other.counts / np.maximum(counts, memory))[:, None]
+        apart = other.means - self.means
+        covariances = (1 - share) * self.covariances
+        covariances += share * other.covariances
+        if apart.any():
+            covariances += _products(apart * np.sqrt(share * (1 - share)), self.entries)
+        return Moments(self.entries, counts, self.means + share * apart, covariances)
+
+
+def _products(vectors: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    i, j = np.divmod(entries, vectors.shape[1])
+    products = vectors.take(i, axis=1)
+    products *= vectors.take(j, axis=1)
+    return products
+
+
+def _diagonal(entries: np.ndarray, n: int) -> np.ndarray:
+    return np.searchsorted(entries, np.arange(n) * (n + 1))

@@ -1,0 +1,107 @@
+"""The rows of one fit: all of them, fresh batches, and the small samples that stay the same."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scalegmrf.em.floors import recording_steps
+from scalegmrf.engine.batches import draw
+from scalegmrf.engine.passes import Table
+from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.sources import Block
+from scalegmrf.engine.survey import Survey, survey
+
+# The gain of a step varies by a few nats from patch to patch, so this measures it to 0.03.
+_MONITOR_ROWS = 2**14
+_MOST_SAMPLE_VALUES = 2**24  # of a sample that this process holds
+_LEAST_BLOCK_ROWS_PER_COMPONENT = 16  # or adding up the statistics costs more than making them
+_MOST_BLOCK_VALUES = 2**23
+
+
+@dataclass(frozen=True)
+class Data:
+    """A table that has been surveyed."""
+
+    table: Table
+    survey: Survey
+    seed: int
+    known_steps: np.ndarray | None = None
+    """The columns' recording steps, if other rows have shown them already."""
+    known_row_weight: float | None = None
+    """The weight of one row, likewise."""
+
+    @property
+    def n_rows(self) -> int:
+        """Rows of positive weight."""
+        return self.survey.n_rows
+
+    @property
+    def n_columns(self) -> int:
+        return self.table.rows.n_columns
+
+    @property
+    def row_weight(self) -> float:
+        return self.known_row_weight or self.survey.row_weight
+
+    @property
+    def runner(self) -> Runner:
+        return self.table.runner
+
+    def batch(self, size: int | None, rng: np.random.Generator, n_components: int) -> Table:
+        """``size`` random rows, or all of them, in blocks that suit ``n_components``."""
+        if size is None or size >= self.n_rows:
+            return self._whole
+        rows = draw(self.table, self.survey.positives, size, rng)
+        return rows.in_blocks_of(_block_size(self.n_columns, n_components))
+
+    def sample(self, size: int, rng: np.random.Generator, least: int = 2) -> Table:
+        """Up to ``size`` random rows, held in this process."""
+        size = min(size, max(_MOST_SAMPLE_VALUES // self.n_columns, least))
+        return draw(self.table, self.survey.positives, size, rng).load()
+
+    @cached_property
+    def _whole(self) -> Table:
+        return self.table.in_blocks_of(_block_size(self.n_columns, self.table.n_components))
+
+    @cached_property
+    def monitor(self) -> Table:
+        """The sample on which steps that read different batches are compared."""
+        return self.sample(_MONITOR_ROWS, np.random.default_rng([self.seed, 3]))
+
+    @cached_property
+    def recording_steps(self) -> np.ndarray:
+        """(n,): see ``em.floors``."""
+        if self.known_steps is not None:
+            return self.known_steps
+        return recording_steps(as_block(self.monitor).X)
+
+    def subset(self, sample: Table) -> "Data":
+        """A sample, as data to fit in its own right."""
+        totals = survey(sample, fingerprint=False)
+        return Data(sample, totals, self.seed, self.recording_steps, self.row_weight)
+
+    def divergence_from(self, mean: np.ndarray, variance: np.ndarray, *, zero_mean: bool) -> float:
+        """The nats that the table's columns lose under Gaussians with a batch's moments.
+
+        It is large when a batch has missed outliers, or a stretch of the table unlike the rest.
+        """
+        whole = self.survey.columns
+        target = whole.variances + zero_mean * whole.means**2
+        squares = whole.variances + (whole.means - mean) ** 2
+        tiny = 1e-12 * target + 1e-24 * whole.means**2 + 1e-300  # for constant columns
+        ratios = (squares + tiny) / (variance + tiny)
+        return float((ratios - 1 - np.log((target + tiny) / (variance + tiny))).sum() / 2)
+
+
+def _block_size(n_columns: int, n_components: int) -> int:
+    """Rows per block of an E-step: a power of two, and 8,192 unless K or n is large."""
+    wanted = max(_LEAST_BLOCK_ROWS_PER_COMPONENT * n_components, 8192)
+    fitting = max(_MOST_BLOCK_VALUES // n_columns, 256)
+    return min(1 << (wanted - 1).bit_length(), 1 << (fitting.bit_length() - 1))
+
+
+def as_block(sample: Table) -> Block:
+    """All of a sample's rows, in float64."""
+    block = next(sample.rows.blocks(sample.rows.n_rows))
+    return block._replace(X=block.X.astype(np.float64))

@@ -1,0 +1,25 @@
+"""The EM loop."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from scalegmrf.em.run import Run
+from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.fitting.schedule import Schedule
+from scalegmrf.fitting.steps import Steps
+
+
+def climb(run: Run, steps: Steps, seed: list[int]) -> Iterator[Run]:
+    """The run after each further step. Chance follows from the seed and the step's number."""
+    schedule = Schedule.of(steps)
+    while schedule.stop(run) is None:
+        rng = np.random.default_rng([*seed, len(run.history)])
+        with one_blas_thread():
+            plan = schedule.choose_pass(run)
+            found = steps.expect(run.latest, plan, run.shortlist_width, rng)
+            run, moves = schedule.review(run, found)
+            if moves is not None:
+                run = replace(run, latest=steps.maximize(run.latest, found, moves, plan.slack, rng))
+        yield run

@@ -1,0 +1,182 @@
+"""The policy of a fit: which rows the next step reads, when components move, and when it stops.
+
+One idea runs through it. Parameters fitted to B rows lose about d / 2B nats to sampling, so it is
+not worth refining them much further than that. When a step's gain is small beside that loss, the
+run first tries moving components, then doubles its batch, and at the last size stops.
+"""
+
+import math
+from dataclasses import astuple, dataclass, replace
+from typing import Self
+
+from scalegmrf.em import shortlist
+from scalegmrf.em.moves import Moves
+from scalegmrf.em.run import Iterate, Objective, Phase, Progress, Run, Step
+from scalegmrf.fitting.convergence import PATIENCE, Stop, afresh, has_stalled, measured
+from scalegmrf.fitting.move_choice import growth, merges_and_splits, reseeding
+from scalegmrf.fitting.settings import Settings
+from scalegmrf.fitting.steps import Expectation, Pass, Scoring, Steps
+
+ROUGH_GAP = 1e-3
+"""The duality gap of an M-step on sampled rows, far below what sampling costs."""
+_LEAST_BATCH_ROWS = 2**15  # twice the monitor's; a smaller step is mostly fixed costs
+# The next five were chosen on RGB patches with K = 200, by likelihood against time.
+_ROWS_PER_ENTRY = 16  # in a component's first batch, for each entry in a row of its precision
+_LEAST_MEMORY = 1.5  # first batches' worth of rows that shape even a small component
+_DISCOUNT = 0.3  # on the last step's statistics, which steadies a batch at little lag
+_WORTHWHILE_SHARE = 0.03  # of the loss to sampling; a smaller gain comes cheaper from more rows
+_GROWTH = 0.3  # share of the components split at each step, so that each settles for a few
+_COMPONENTS_PER_MOVE = 12  # more moves at once hide the good ones among the bad
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Pure decisions about a run on ``n_rows`` rows."""
+
+    settings: Settings
+    n_rows: int
+    rows_per_component: float
+    """In the first batch."""
+
+    @classmethod
+    def of(cls, steps: Steps) -> Self:
+        entries_per_column = len(steps.pattern.entries) / steps.data.n_columns
+        return cls(steps.settings, steps.data.n_rows, _ROWS_PER_ENTRY * entries_per_column)
+
+    def begin(self, iterate: Iterate) -> Run:
+        """A run that has taken no step."""
+        width = None if self.settings.exact else shortlist.FIRST_WIDTH
+        batch_rows = self.first_batch(len(iterate.parameters.weights))
+        return self.with_moves(Run(iterate, batch_rows, shortlist_width=width))
+
+    def with_moves(self, run: Run) -> Run:
+        """``run``, allowed to merge and split components if the settings leave their order open."""
+        if not self.settings.may_reorder:
+            return run
+        most = math.ceil(self.settings.n_components / _COMPONENTS_PER_MOVE)
+        return replace(run, most_moves=most, progress=Progress())
+
+    def first_batch(self, n_components: int) -> int | None:
+        """The rows that a step needs for so many components; None if that is most of them."""
+        if self.settings.exact:
+            return None
+        rows = self.rows_per_component * n_components
+        return self._batch(max(math.ceil(rows), _LEAST_BATCH_ROWS))
+
+    def choose_pass(self, run: Run) -> Pass:
+        """The next E-step."""
+        listed = run.shortlist_width is not None and shortlist.pays_off(run.latest.parameters)
+        follows_batch = bool(run.history) and not run.history[-1].objective.is_whole
+        is_batch = run.batch_rows is not None
+        slack = ROUGH_GAP if is_batch or listed else min(self.settings.tol / 10, ROUGH_GAP)
+        return Pass(
+            run.batch_rows,
+            Scoring.SHORTLIST if listed else Scoring.ALL,
+            discount=_DISCOUNT if is_batch else 0.0,
+            memory=_LEAST_MEMORY * self.rows_per_component,
+            is_monitored=run.phase is not Phase.GROWING and (is_batch or follows_batch),
+            slack=0.0 if self.settings.exact else slack,
+        )
+
+    def review(self, run: Run, found: Expectation) -> tuple[Run, Moves | None]:
+        """Record an E-step, and choose the moves for its M-step; None if a trial was undone."""
+        run = replace(run, shortlist_width=found.shortlist_width)
+        if run.phase is Phase.GROWING:
+            return self._grow(_recorded(run, 0, found.objective), found)
+        reseeded = reseeding(run.latest, found)
+        if run.phase is Phase.TRIAL:
+            run = self._follow_trial(run, found)
+            return run, (None if run.latest is run.best and run.progress.gain < 0 else reseeded)
+        run = measured(run, found, plain=self.settings.exact)
+        run = _recorded(run, found.n_rows, found.objective)
+        run = replace(run, n_reseeded=run.n_reseeded + len(reseeded.splits))
+        if reseeded and run.batch_rows is None:
+            return afresh(run), reseeded
+        tol, loss = self.settings.tol, found.sampling_loss
+        is_last_size = run.batch_rows is None or loss < tol / 10
+        worthwhile = max(tol if is_last_size else ROUGH_GAP, _WORTHWHILE_SHARE * loss)
+        if not has_stalled(run.progress, worthwhile):
+            return run, reseeded
+        may_move = run.best and not reseeded and run.trial_gain > PATIENCE * worthwhile
+        if may_move and (moves := merges_and_splits(run.latest, found, run.most_moves)):
+            progress = replace(run.progress, steps_behind=0)
+            return replace(run, phase=Phase.TRIAL, progress=progress), moves
+        if run.batch_rows is None or is_last_size:
+            return run, Moves()
+        return afresh(replace(run, batch_rows=self._batch(2 * run.batch_rows))), reseeded
+
+    def stop(self, run: Run) -> Stop | None:
+        """Why the run is over, or None if it is not."""
+        if run.phase is Phase.CLIMBING and has_stalled(run.progress, self.settings.tol):
+            return Stop.PAST_ITS_BEST if run.progress.steps_behind >= PATIENCE else Stop.CONVERGED
+        rows_after_next = sum(step.n_rows for step in run.history) + (run.batch_rows or self.n_rows)
+        if (
+            run.phase is not Phase.GROWING
+            and rows_after_next > self.settings.max_iter * self.n_rows
+        ):
+            return Stop.OUT_OF_PASSES
+        return None
+
+    def passes(self, run: Run) -> float:
+        """How many times over the run has read the rows, since its start."""
+        return sum(step.n_rows for step in run.history) / self.n_rows
+
+    def passes_left(self, run: Run) -> float:
+        """A guess for the progress bar, supposing that gains go on shrinking at the same rate."""
+        if self.stop(run):
+            return 0.0
+        (gain, outlook, _, _), tol = astuple(run.progress), self.settings.tol
+        guess = math.inf if tol == 0 else PATIENCE + 2.0 * (run.batch_rows is not None)
+        if run.batch_rows is None and 0 < tol < gain and outlook > 0:
+            guess = 1 + math.log(tol / gain) / math.log(outlook / (gain + outlook))
+        return min(guess, self.settings.max_iter - self.passes(run))
+
+    def lower_bounds(self, run: Run) -> tuple[float, ...]:
+        """The objective at the end of each pass's worth of rows.
+
+        Values from the monitor are shifted to agree with the last step that measured both.
+        """
+        steps = [step for step in run.history if step.n_rows]
+        both = [step.objective for step in steps if step.objective.on_monitor is not None]
+        anchor = next((each for each in both if each.is_whole), both[-1] if both else None)
+        offset = 0.0 if anchor is None else anchor.on_rows - (anchor.on_monitor or 0.0)
+        bounds, rows = {}, 0
+        for step in steps:
+            rows, (on_rows, is_whole, on_monitor) = rows + step.n_rows, astuple(step.objective)
+            bounds[(rows - 1) // self.n_rows] = on_rows if is_whole else on_monitor + offset
+        return tuple(bounds.values())
+
+    def _batch(self, rows: int) -> int | None:
+        return rows if 2 * rows <= self.n_rows else None
+
+    def _grow(self, run: Run, found: Expectation) -> tuple[Run, Moves]:
+        have, wanted = len(found.moments.counts), self.settings.n_components
+        total = min(have + math.ceil(_GROWTH * have), wanted)
+        run = replace(
+            run,
+            phase=Phase.GROWING if total < wanted else Phase.CLIMBING,
+            batch_rows=self.first_batch(total),
+        )
+        return run, growth(run.latest, found, total)
+
+    def _follow_trial(self, run: Run, found: Expectation) -> Run:
+        """Give the moves a few steps, then keep them or undo them."""
+        best, before = run.best, run.best_objective
+        assert best is not None
+        assert before is not None
+        behind, gain = run.progress.steps_behind + 1, found.objective - before
+        if behind < PATIENCE:
+            run = replace(run, progress=replace(run.progress, steps_behind=behind))
+            return _recorded(run, found.n_rows, before)
+        without_moves = min(PATIENCE * max(run.progress.gain, 0), run.progress.outlook)
+        run = replace(run, phase=Phase.CLIMBING, progress=Progress())
+        if gain > 0:
+            trial_gain = max(gain - without_moves, 0.0)
+            run = replace(run, best=run.latest, best_objective=found.objective)
+            return _recorded(replace(run, trial_gain=trial_gain), found.n_rows, found.objective)
+        run = replace(run, latest=best, most_moves=run.most_moves // 4)
+        return _recorded(replace(run, progress=Progress(-math.inf)), found.n_rows, before)
+
+
+def _recorded(run: Run, n_rows: int, objective: Objective) -> Run:
+    return replace(run, history=(*run.history, Step(n_rows, objective)))

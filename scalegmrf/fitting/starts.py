@@ -1,0 +1,123 @@
+"""Where a run begins: given parameters, a search among first partitions, or a small mixture."""
+
+from collections import deque
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from scalegmrf.em.partitions import EnergyBins, NearestCentre, Partition, metrics
+from scalegmrf.em.run import Iterate, Phase, Run
+from scalegmrf.engine.blas import one_thread_for_all
+from scalegmrf.engine.expectation import summarise_partition
+from scalegmrf.engine.passes import Table
+from scalegmrf.engine.placement import Placement
+from scalegmrf.fitting.convergence import outcome
+from scalegmrf.fitting.data import as_block
+from scalegmrf.fitting.loop import climb
+from scalegmrf.fitting.schedule import ROUGH_GAP, Schedule
+from scalegmrf.fitting.steps import Steps
+from scalegmrf.progress import progress
+
+_SEED_COMPONENTS = 16  # of a zero-mean mixture that grows; energy alone tells about so many apart
+_SAMPLE_ROWS_PER_COMPONENT, _LEAST_SAMPLE_ROWS = 200, 8192
+_SEARCH_TOL = 1e-3
+# Steps that each first partition gets, then the better half, then the winner with its moves.
+_SEARCH_ROUNDS = (4, 12, 80)
+
+
+def first_run(steps: Steps, rng: np.random.Generator) -> Run:
+    """The start of one restart."""
+    settings, schedule, given = steps.settings, Schedule.of(steps), steps.settings.start
+    if whole := given.whole():
+        # A batch would undo the accuracy that these parameters may already have.
+        run = replace(schedule.begin(Iterate(whole, floor=given.floor)), batch_rows=None)
+        return replace(run, best_objective=given.objective, origin=given.origin)
+    n_components, is_free = settings.n_components, given.means is None
+    if settings.zero_mean and settings.may_reorder and given.weights is None:
+        n_components = min(n_components, _SEED_COMPONENTS)
+    size = max(_SAMPLE_ROWS_PER_COMPONENT * n_components, _LEAST_SAMPLE_ROWS)
+    sample = steps.data.sample(size, rng, least=2 * n_components)
+    if is_free and n_components > 1 and not (settings.exact or given.components):
+        run = _search(steps, sample, rng)
+    else:
+        table = steps.data.batch(schedule.first_batch(n_components), rng, n_components)
+        run = schedule.begin(
+            _fit_partition(steps, _partition(steps, sample, n_components, rng), table)
+        )
+    if n_components < settings.n_components:
+        return replace(run, phase=Phase.GROWING)
+    if given.weights is None and given.components is None and (is_free or settings.zero_mean):
+        return run
+    parameters = given.applied_to(steps.polish(run.latest).parameters)
+    return replace(run, latest=Iterate(parameters, floor=run.latest.floor))
+
+
+def _partition(
+    steps: Steps, sample: Table, n_components: int, rng: np.random.Generator
+) -> Partition:
+    (_, X, weights), means = as_block(sample), steps.settings.start.means
+    with one_thread_for_all():
+        if steps.settings.zero_mean:
+            return EnergyBins.of(X, weights, n_components, rng)
+        cells = NearestCentre.around(X[:1] if means is None else means, X, weights)
+        if means is None and n_components == 1:
+            return replace(cells, centres=cells.origin[None])
+        return cells.by_k_means(X, weights, n_components, rng) if means is None else cells
+
+
+def _fit_partition(steps: Steps, partition: Partition, table: Table) -> Iterate:
+    statistics = table.reduce(partial(summarise_partition, partition, steps.pattern), name="start")
+    moments = steps.moments(statistics, partition.centres)
+    slack = 0.0 if steps.settings.exact else ROUGH_GAP
+    return steps.solve(moments, steps.floor(moments), None, slack)
+
+
+def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:
+    """Race several kinds of first partition on a sample, in this process, with cheap M-steps."""
+    settings, data = steps.settings, steps.data
+    model = settings.model.for_search()
+    racing = Steps(
+        data.subset(sample),
+        replace(settings, model=model, tol=_SEARCH_TOL, max_iter=sum(_SEARCH_ROUNDS)),
+        Placement("cpu", sample.runner),
+    )
+    schedule, (_, X, weights) = Schedule.of(racing), as_block(sample)
+    is_all = len(X) == data.n_rows
+    with one_thread_for_all():
+        kinds = metrics(X, weights, data.recording_steps)
+    with progress("Start", len(kinds) + len(_SEARCH_ROUNDS), show=settings.verbose) as meter:
+        runs = []
+        for kind in kinds:
+            with one_thread_for_all():
+                partition = kind.by_k_means(X, weights, settings.n_components, rng)
+            run = schedule.begin(_fit_partition(racing, partition, sample))
+            runs.append(replace(run, batch_rows=None, most_moves=0))
+            meter.advance()
+        seed = [int(rng.integers(2**63))]
+        for n_steps in _SEARCH_ROUNDS:
+            if len(runs) == 1:
+                if not is_all:  # moves are better judged on fresh rows
+                    break
+                runs = [schedule.with_moves(runs[0])]
+            runs = [deque([run, *islice(climb(run, racing, seed), n_steps)], 1)[0] for run in runs]
+            runs = _ranked(runs)[: max(len(runs) // 2, 1)]
+            meter.advance()
+    (winner,) = runs
+    best, _ = outcome(winner)
+    run = Schedule.of(steps).begin(best)
+    if model is not settings.model or not is_all:
+        plan = Schedule.of(steps).choose_pass(replace(run, phase=Phase.GROWING))
+        found = steps.expect(replace(best, moments=None), plan, run.shortlist_width, rng)
+        first = steps.solve(found.moments, steps.floor(found.moments), None, ROUGH_GAP)
+        run = replace(run, latest=replace(first, signatures=found.signatures))
+    return replace(run, most_moves=0 if is_all else run.most_moves, n_reseeded=0)
+
+
+def _ranked(runs: list[Run]) -> list[Run]:
+    """From the likeliest. Rounding must not decide between runs that found the same clusters."""
+    best = max(run.history[-1].objective.on_rows for run in runs)
+    return sorted(
+        runs, key=lambda run: round((best - run.history[-1].objective.on_rows) / _SEARCH_TOL)
+    )

@@ -1,0 +1,256 @@
+"""The E-step and the M-step of one table, as pure functions of a run's state."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from scalegmrf.em import floors, shortlist
+from scalegmrf.em.maximization import Update
+from scalegmrf.em.moments import Moments
+from scalegmrf.em.moves import Moves, pull_apart
+from scalegmrf.em.panels import Scorer
+from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.responsibilities import NEGLIGIBLE
+from scalegmrf.em.run import Iterate, Objective
+from scalegmrf.em.shortlist import Shortlists, SignatureModel, Signatures
+from scalegmrf.em.statistics import Pattern, Statistics
+from scalegmrf.engine.expectation import EStep, Sums
+from scalegmrf.engine.maximization import solve_updates
+from scalegmrf.engine.placement import Placement
+from scalegmrf.fitting.data import Data
+from scalegmrf.fitting.settings import Settings
+from scalegmrf.progress import logger
+
+_ROUGH_SHARE = 1e-3  # a batch or a shortlist already costs more than dropping such shares
+_MOST_MISSED = 0.06  # of the audited rows; on patches that costs under a tenth of a nat
+_WIDENING, _WIDEST_SHORTLISTS = 1.4, 20.0
+_TEACHING_ROWS = 64  # for each component: five for each number in a signature
+
+
+class Scoring(Enum):
+    """Which components a row meets."""
+
+    ALL = auto()
+    SHORTLIST = auto()
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What one E-step reads, and how."""
+
+    batch_rows: int | None
+    """None for all the rows."""
+    scoring: Scoring
+    discount: float = 0.0
+    """What the rows behind the last iterate still count for, beside this step's."""
+    memory: float = 0.0
+    """The rows that even a small component remembers, if an average one has so many."""
+    is_monitored: bool = False
+    slack: float = 0.0
+    """The duality gap that will do for the M-step."""
+
+    @property
+    def is_exact(self) -> bool:
+        return self.batch_rows is None and self.scoring is Scoring.ALL
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What an E-step found."""
+
+    n_rows: int
+    objective: Objective
+    moments: Moments
+    signatures: SignatureModel | None
+    shortlist_width: float | None
+    """As the audit left it."""
+    sampling_loss: float
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The two halves of an EM step."""
+
+    data: Data
+    settings: Settings
+    placement: Placement
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern.of(self.settings.model.pattern(self.data.n_columns))
+
+    @property
+    def recording_steps(self) -> np.ndarray | None:
+        """(n,), if the floor allows for them. One component cannot collapse onto a value."""
+        settings = self.settings
+        if settings.reg_covar is not None or settings.exact or settings.n_components == 1:
+            return None
+        return self.data.recording_steps
+
+    def expect(
+        self, iterate: Iterate, plan: Pass, width: float | None, rng: np.random.Generator
+    ) -> Expectation:
+        """The E-step. ``width`` is that of the shortlists, if the pass takes them."""
+        parameters, n_components = iterate.parameters, len(iterate.parameters.weights)
+        table = self.data.batch(plan.batch_rows, rng, n_components)
+        negligible = NEGLIGIBLE if plan.is_exact else _ROUGH_SHARE
+        work = EStep(self._scorer(iterate), self.pattern, negligible, self.placement.wants_gpu)
+        model = None
+        if plan.scoring is Scoring.SHORTLIST:
+            model = iterate.signatures or self._learn_signatures(parameters, work, rng)
+        while model and width:
+            lists = Shortlists.of(model.moments, width)
+            listing = replace(work, signatures=Signatures.of(model.pivots), shortlists=lists)
+            sums: Sums = table.reduce(listing, name="e-step")
+            audit = sums.audit
+            logger.debug(
+                "Shortlists of %.1f components missed %d of %d audited rows",
+                *(audit.listed / audit.rows, audit.missed, audit.rows),
+            )
+            if audit.listed > audit.rows * n_components / 2 or width > _WIDEST_SHORTLISTS:
+                logger.info("Shortlists do not suit these rows, so each meets every component")
+                model = width = None
+            elif audit.missed > _MOST_MISSED * audit.rows:
+                width *= _WIDENING
+            else:
+                work, model = listing, self._updated(model, listing, sums, plan.discount)
+                break
+        else:
+            sums = table.reduce(work, name="e-step")
+
+        moments = self.moments(sums.statistics, parameters.means)
+        on_monitor = None
+        if plan.is_monitored:
+            total, weight = self.data.monitor.reduce(work.log_likelihood, name="monitor")
+            on_monitor = float(total / weight)
+        on_rows = float(sums.statistics.log_likelihood / sums.statistics.counts.sum())
+        objective = Objective(on_rows, plan.batch_rows is None, on_monitor)
+        n_rows = table.rows.n_rows if plan.batch_rows else self.data.n_rows
+        loss = self._sampling_loss(parameters, moments, n_rows)
+        if plan.discount and iterate.moments is not None:
+            typical = plan.discount * iterate.moments.counts.mean() + moments.counts.mean()
+            moments = iterate.moments.pooled(moments, plan.discount, min(typical, plan.memory))
+        return Expectation(n_rows, objective, moments, model, width, loss)
+
+    def maximize(
+        self,
+        iterate: Iterate,
+        found: Expectation,
+        moves: Moves,
+        slack: float,
+        rng: np.random.Generator,
+    ) -> Iterate:
+        """The M-step, after ``moves``, to within a duality gap of ``slack``."""
+        settings, moments, signatures = self.settings, found.moments, found.signatures
+        floor, previous = self.floor(moments, iterate.floor), iterate.parameters
+        if moves:
+            moments = moves.applied_to(moments)
+            moments = pull_apart(moments, moves, previous, rng, zero_mean=settings.zero_mean)
+            ancestors = moves.ancestors(len(previous.weights))
+            previous = Parameters(moments.weights, tuple(previous.components[k] for k in ancestors))
+            if signatures:
+                signatures = replace(signatures, moments=moves.applied_to(signatures.moments))
+        solved = self.solve(moments, floor, previous, slack)
+        return replace(solved, signatures=signatures)
+
+    def solve(
+        self, moments: Moments, floor: np.ndarray, previous: Parameters | None, slack: float
+    ) -> Iterate:
+        """The parameters that fit ``moments``, to within a duality gap of ``slack``."""
+        # A component far wider than the others needs a floor above its own rounding error.
+        own_floors = floor + (1e-10 if self.settings.reg_covar is None else 0) * moments.variances
+        updates = [
+            Update(
+                index=k,
+                n_samples=float(moments.counts[k]),
+                mean=moments.means[k],
+                covariance=moments.covariances[k],
+                floor=own_floors[k],
+                previous=previous.components[k] if previous else None,
+                slack=slack,
+            )
+            for k in range(len(moments.counts))
+        ]
+        solved = solve_updates(
+            updates, moments.entries, self.settings.model, self.data.runner, self.placement
+        )
+        warnings = [warning for _, warning in solved if warning]
+        warnings += [
+            f"component {k}: it has collapsed onto identical rows, and only reg_covar gives it "
+            "any width; use fewer components or raise reg_covar"
+            for k in np.flatnonzero(floors.collapsed(moments, floor))
+        ]
+        parameters = Parameters.of(moments.weights, (component for component, _ in solved))
+        return Iterate(parameters, moments, floor, slack > 0, warnings=tuple(warnings))
+
+    def polish(self, iterate: Iterate) -> Iterate:
+        """``iterate``, solved to full accuracy."""
+        if not iterate.is_rough or iterate.moments is None or iterate.floor is None:
+            return iterate
+        solved = self.solve(iterate.moments, iterate.floor, iterate.parameters, 0.0)
+        return replace(solved, signatures=iterate.signatures)
+
+    def moments(self, statistics: Statistics, centres: np.ndarray) -> Moments:
+        return Moments.of(
+            statistics,
+            centres,
+            self.pattern.entries,
+            zero_mean=self.settings.zero_mean,
+            row_weight=self.data.row_weight,
+        )
+
+    def floor(self, moments: Moments, earlier: np.ndarray | None = None) -> np.ndarray:
+        """(n,). It never rises within a run, since only a rise could lower the objective."""
+        floor = self._floor(moments.weights, moments.means, moments.variances)
+        return floor if earlier is None else np.minimum(floor, earlier)
+
+    def _floor(self, weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        settings = self.settings
+        if settings.reg_covar is not None:
+            return np.full(self.data.n_columns, float(settings.reg_covar))
+        floor, steps = floors.default_floor(weights, means, variances), self.recording_steps
+        return floor if steps is None else floor + steps**2 / 12
+
+    def _scorer(self, iterate: Iterate) -> Scorer:
+        parameters, floor, reg_covar = iterate.parameters, iterate.floor, self.settings.reg_covar
+        if reg_covar is not None and not isinstance(reg_covar, floors.NoiseVariance):
+            return Scorer.of(parameters)  # a caller's own number keeps scikit-learn's meaning
+        if floor is None:
+            variances = np.zeros(parameters.means.shape)
+            if reg_covar is None:
+                variances[:] = [each.covariance().diagonal() for each in parameters.components]
+            floor = self._floor(parameters.weights, parameters.means, variances)
+        return Scorer.of(parameters, floors.blurred_peaks(parameters, floor))
+
+    def _learn_signatures(
+        self, parameters: Parameters, exact: EStep, rng: np.random.Generator
+    ) -> SignatureModel:
+        """From a small batch, in which each row meets every component."""
+        n_components, pivots = len(parameters.weights), shortlist.choose_pivots(parameters)
+        table = self.data.batch(_TEACHING_ROWS * n_components, rng, n_components)
+        work = replace(exact, signatures=Signatures.of(pivots))
+        return SignatureModel(pivots, self._signatures(work, table.reduce(work, name="e-step")))
+
+    def _updated(
+        self, model: SignatureModel, work: EStep, sums: Sums, discount: float
+    ) -> SignatureModel:
+        fresh = self._signatures(work, sums)
+        return replace(
+            model, moments=model.moments.pooled(fresh, discount, _TEACHING_ROWS if discount else 0)
+        )
+
+    def _signatures(self, work: EStep, sums: Sums) -> Moments:
+        assert work.signatures is not None
+        assert sums.signatures is not None
+        n_components = len(work.scorer.exact.constants)
+        return work.signatures.moments(sums.signatures, n_components, self.data.row_weight)
+
+    def _sampling_loss(self, parameters: Parameters, moments: Moments, n_rows: int) -> float:
+        """Akaike's d / 2N, plus how far the batch's columns are from the table's."""
+        n_free = parameters.n_parameters + (0 if self.settings.zero_mean else moments.means.size)
+        loss = n_free / (2 * n_rows)
+        if n_rows < self.data.n_rows:
+            loss += self.data.divergence_from(*moments.overall(), zero_mean=self.settings.zero_mean)
+        return loss
