@@ -1,5 +1,7 @@
 """The ``scalegmrf`` command. Heavy modules load inside each command, so that --help is quick."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -43,6 +45,7 @@ def main() -> None:
     """Run the command. A failure prints one line and exits with 1; wrong usage exits with 2."""
     # tifffile logs its doubts about a file. Those that matter become errors of ours.
     logging.getLogger("tifffile").addHandler(logging.NullHandler())
+    _collect_garbage_seldom()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: report("warning", message)
         try:
@@ -52,6 +55,12 @@ def main() -> None:
                 raise
             report("error", str(error) or type(error).__name__)
             sys.exit(1)
+
+
+def _collect_garbage_seldom() -> None:
+    """Imports make a great many objects that live on, and searching them is time lost."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)  # spares the searches at exit
 
 
 def _show_version(wanted: bool) -> None:
