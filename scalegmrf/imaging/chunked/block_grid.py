@@ -10,11 +10,13 @@ from scalegmrf.imaging.chunked.image_axes import ImageAxes
 
 Region = tuple[slice, ...]
 
-# Margins add a third to the work on a block of this side. Larger ones need more memory.
-_LONGEST_SIDE = 1280
+# With its margins such a block is still one of the denoiser's tiles, so they are paid for once.
+_LONGEST_SIDE = 1072
+# However many channels there are, since a smaller block would be mostly margin.
 _SHORTEST_SIDE = 256
 # Under a minute's work, so that little is lost in a kill and progress stays visible.
 _MOST_VALUES = 2**24
+# Small enough that a few dozen crops reach all parts of an image, without reading many chunks.
 _SAMPLE_SIDE = 256
 
 

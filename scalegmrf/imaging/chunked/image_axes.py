@@ -10,6 +10,8 @@ _ROW_NAMES = ("y", "row", "rows", "height", "lat", "latitude")
 _COLUMN_NAMES = ("x", "col", "column", "columns", "width", "lon", "longitude")
 _CHANNEL_NAMES = ("c", "channel", "channels", "band", "bands", "rgb", "color", "colour", "s")
 _MOST_PHOTOGRAPH_CHANNELS = 4
+# Multispectral cameras have up to about this many bands, and hardly any image is this narrow.
+_MOST_GUESSED_CHANNELS = 32
 
 
 @dataclass(frozen=True)
@@ -29,17 +31,15 @@ class ImageAxes:
         """``channel_axis`` overrules the axes' ``names``, and those overrule the shape."""
         lowered = [str(name).lower() for name in names or [None] * len(shape)]
         rows, columns = _find(_ROW_NAMES, lowered), _find(_COLUMN_NAMES, lowered)
-        is_photograph = False
+        is_photograph, valid = False, range(-len(shape), len(shape))
         if channel_axis == "auto":
             channels = _find(_CHANNEL_NAMES, lowered)
             is_unnamed = channels is None and not (names and names[-1])
-            if is_unnamed and len(shape) >= 3 and shape[-1] <= _MOST_PHOTOGRAPH_CHANNELS:
-                channels, is_photograph = len(shape) - 1, True
+            if is_unnamed and ends_in_channels(shape):
+                channels, is_photograph = len(shape) - 1, shape[-1] <= _MOST_PHOTOGRAPH_CHANNELS
         elif channel_axis is None:
             channels = None
-        elif isinstance(channel_axis, numbers.Integral) and abs(int(channel_axis) + 0.5) < len(
-            shape
-        ):
+        elif isinstance(channel_axis, numbers.Integral) and int(channel_axis) in valid:
             channels = int(channel_axis) % len(shape)
         else:
             raise ValueError(
@@ -62,6 +62,14 @@ class ImageAxes:
         if self.channels is None:
             return np.moveaxis(values, (self.rows, self.columns), (-2, -1))[..., None]
         return np.moveaxis(values, (self.rows, self.columns, self.channels), (-3, -2, -1))
+
+
+def ends_in_channels(shape: tuple[int, ...]) -> bool:
+    """Whether the last axis of an array without names is too short to be an image's width."""
+    if len(shape) < 3:
+        return False
+    is_shortest = shape[-1] < min(shape[-3:-1]) and shape[-1] <= _MOST_GUESSED_CHANNELS
+    return is_shortest or shape[-1] <= _MOST_PHOTOGRAPH_CHANNELS
 
 
 def _find(wanted: tuple[str, ...], names: list[str]) -> int | None:

@@ -88,16 +88,22 @@ class ImageSource:
     files: dict[str, bytes] = field(default_factory=dict)
     """Small things to copy as they are, such as coordinates, by their keys."""
     left_out: list[str] = field(default_factory=list)
+    """The names of what the copy will lack."""
+    is_dataset: bool = False
+    """Whether it is a group of one variable and its coordinates, as xarray writes."""
 
 
 def open_images(image: Any, channel_axis: object, storage_options: StorageOptions) -> ImageSource:
     """``image`` is a store, however it is named, or an array that can be sliced."""
     if not isinstance(image, _STORES):
-        return ImageSource(images=[_of_array(image, channel_axis)])
+        coordinates = [f"coordinate {name}" for name in getattr(image, "coords", ())]
+        return ImageSource(images=[_of_array(image, channel_axis)], left_out=coordinates)
     node = open_node(image, storage_options)
     source = ImageSource(node.store_path, node.metadata.zarr_format)
     if isinstance(node, zarr.Array):
         source.images.append(_of_zarr(open_array(node), "", channel_axis))
+        if _is_described_by_its_group(node, source.images[0].form):
+            source.left_out.append("the coordinates or pixel sizes in the group around the input")
         return source
     with reaching(redact(node.store_path), credentials_of(node.store)):
         found = with_retries(functools.partial(_walk, node, ""))
@@ -107,8 +113,24 @@ def open_images(image: Any, channel_axis: object, storage_options: StorageOption
         array = open_array(node)
         path = array.path.removeprefix(node.path).strip("/")
         source.images.append(_of_zarr(array, path, channel_axis))
+        source.is_dataset = bool(_axis_names(source.images[0].form))
     _add_the_rest(source, node, found)
     return source
+
+
+def _is_described_by_its_group(array: zarr.Array, form: ArrayForm) -> bool:
+    """Whether it is a level of an OME-Zarr image, or a variable that has coordinates beside it."""
+    around: Any = zarr.storage.StorePath(array.store, posixpath.dirname(array.path))
+    if not array.path:
+        if not isinstance(array.store, zarr.storage.LocalStore):
+            return False  # What lies above a URL may not be ours to read.
+        around = array.store.root.parent
+    with suppress(OSError, ValueError):
+        group = open_node(around)
+        if isinstance(group, zarr.Group):
+            is_pyramid = read_multiscale(dict(group.attrs), "") is not None
+            return is_pyramid or any(name in group for name in _axis_names(form) or () if name)
+    return False
 
 
 def _walk(group: zarr.Group, path: str) -> dict[str, Any]:
@@ -178,8 +200,13 @@ def _files_under(root: zarr.storage.StorePath, path: str) -> dict[str, bytes]:
 
 def _of_zarr(array: zarr.Array, path: str, channel_axis: object, names: Any = None) -> LargeImage:
     form = _form(array, path)
-    names = names or form.dimension_names or form.attributes.get("_ARRAY_DIMENSIONS")
-    return LargeImage(StoredPixels(array), _axes(form, names, channel_axis), form)
+    axes = _axes(form, names or _axis_names(form), channel_axis)
+    return LargeImage(StoredPixels(array), axes, form)
+
+
+def _axis_names(form: ArrayForm) -> Any:
+    """Zarr 2 has no place for them, so xarray keeps them in an attribute."""
+    return form.dimension_names or form.attributes.get("_ARRAY_DIMENSIONS")
 
 
 def _form(array: zarr.Array, path: str) -> ArrayForm:

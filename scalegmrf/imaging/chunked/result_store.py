@@ -5,6 +5,7 @@ import os
 import posixpath
 import re
 import uuid
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -165,6 +166,11 @@ class ResultStore:
             self._try(_update_mark, path, {"complete": True})
         if look_up(f"{self.location}/{_RECEIPTS}", self.storage_options):
             delete_store(f"{self.location}/{_RECEIPTS}", self.storage_options)
+
+    def consolidate(self) -> None:
+        """Gather the metadata of a finished group in one place, where xarray looks for it."""
+        with warnings.catch_warnings(action="ignore"):  # Zarr 3 has yet to specify this.
+            self._try(zarr.consolidate_metadata)
 
     def delete(self) -> None:
         """Only after ``read_mark``. An interruption leaves a store that no job would resume."""

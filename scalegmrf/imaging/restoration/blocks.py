@@ -41,7 +41,7 @@ def cut_blocks(
     values = np.concatenate([cut(np.ma.getdata(sample)[..., channel]) for sample in samples])
     if not any(np.ma.is_masked(sample) for sample in samples):
         return scale.to_working(values)
-    masks = np.concatenate([cut(np.ma.getmaskarray(sample).any(axis=2)) for sample in samples])
+    masks = np.concatenate([cut(np.ma.getmaskarray(sample).max(axis=2)) for sample in samples])
     shares = masks.mean(axis=(1, 2))
     if not (shares < 1).any():
         return np.empty((0, side, side), np.float32)

@@ -139,6 +139,8 @@ def denoise_store(
     _denoise_blocks(runner, source, calibrations, grids, result, settings, verbose)
     build_pyramids(runner, source, grids, result, verbose)
     result.finish(list(grids))
+    if source.is_dataset:
+        result.consolidate()
     if result.location != destination.location:
         destination.give_way_to(result)
     return destination.open(source.images[0].form.path)

@@ -42,6 +42,8 @@ def test_crops_come_from_all_over_the_image():
     [
         ((9, 8), None, "auto", ImageAxes(0, 1)),
         ((9, 8, 3), None, "auto", ImageAxes(0, 1, 2, True)),
+        ((90, 80, 6), None, "auto", ImageAxes(0, 1, 2)),
+        ((90, 80, 70), None, "auto", ImageAxes(1, 2)),
         ((3, 9, 8), None, "auto", ImageAxes(1, 2)),
         ((3, 9, 8), None, -3, ImageAxes(1, 2, 0)),
         ((9, 8, 3), None, None, ImageAxes(1, 2)),

@@ -118,7 +118,9 @@ def test_ome_zarr_keeps_its_metadata_and_each_channel_has_its_own_noise(version,
     else:
         assert result.metadata.dimension_names == ("stain", "z", "y", "x")
         assert (result.shards is None) == (not options)
-    assert denoise("cells.zarr/0", sigma=0, channel_axis=0, out="out.zarr", overwrite=True).shape
+    with pytest.warns(UserWarning, match="does not keep: the coordinates or pixel sizes"):
+        level = denoise("cells.zarr/0", sigma=0, channel_axis=0, out="out.zarr", overwrite=True)
+    assert np.array_equal(level, pixels)
 
 
 @pytest.mark.slow
@@ -148,12 +150,29 @@ def test_xarrays_store_keeps_its_coordinates_units_and_gaps(zarr_format):
     packing = {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -1}
     before = xr.Dataset({"h": variable}, {"x": np.arange(56) / 2})
     before.to_zarr("map.zarr", encoding={"h": packing}, zarr_format=zarr_format)
-    denoise("map.zarr", out="out.zarr")
-    after = xr.open_zarr("out.zarr", consolidated=False)
+    denoise("map.zarr", sigma=0, out="out.zarr")
+    denoise("map.zarr", out="out.zarr", overwrite=True)
+    after = xr.open_zarr("out.zarr", consolidated=True)
     assert after.x.equals(before.x)
     assert after.h.units == "m"
     assert np.array_equal(np.isnan(after.h), np.isnan(heights))
     assert np.nanstd(after.h - CLEAN.transpose(1, 2, 0) / 100) < 0.7
+
+
+@pytest.mark.parametrize(
+    "variable",
+    [
+        lambda: "map.zarr/red",
+        lambda: zarr.open_group("map.zarr", mode="r")["red"],
+        lambda: xr.open_zarr("map.zarr", consolidated=False).red,
+    ],
+    ids=["path", "zarr", "xarray"],
+)
+def test_coordinates_that_one_variable_leaves_behind_are_named(variable):
+    bands = dict.fromkeys(("red", "green"), (("y", "x"), STACK[0]))
+    xr.Dataset(bands, {"x": np.arange(56)}).to_zarr("map.zarr", consolidated=False)
+    with pytest.warns(UserWarning, match="does not keep: .*coordinate"):
+        denoise(variable(), sigma=0, out="out.zarr")
 
 
 def test_a_photograph_keeps_its_alpha_and_is_told_so():
