@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -37,6 +37,14 @@ Sigma = Annotated[
         "[default: estimated]",
     ),
 ]
+ChannelAxis = Annotated[
+    str,
+    Option(
+        metavar="N|none",
+        show_default=False,
+        help="The axis that holds channels, none of them alpha. [default: as the file says]",
+    ),
+]
 Source = Annotated[Path, Argument(exists=True, help="An image, or a folder of images.")]
 Target = Annotated[Path, Argument(help="The image, or the folder, to write.")]
 _QUALITY = Option(help="Trades time for quality.")
@@ -51,10 +59,7 @@ def denoise(
     strength: Annotated[
         float, Option(min=0, help="Above 1 smooths more, and below 1 keeps more grain.")
     ] = 1.0,
-    channel_axis: Annotated[
-        str | None,
-        Option(metavar="N|none", help="A store's axis of channels. [default: by its metadata]"),
-    ] = None,
+    channel_axis: ChannelAxis = "auto",
     quality: Annotated[DenoisingQuality, _QUALITY] = DenoisingQuality.balanced,
     prior: PriorFile = None,
     data_range: DataRange = None,
@@ -72,15 +77,12 @@ def denoise(
         "quality": quality.value,
         "data_range": data_range,
     }
-    restore = _restoration(sg.denoise, options, {"prior": prior})
+    restore = _restoration(sg.denoise, options, {"prior": prior}, channel_axis)
     if _is_store(source):
-        restore = replace(restore, options=options | {"channel_axis": _axis(channel_axis)})
         _denoise_store(source, target, restore, scheduler, overwrite, quiet)
         return
     if not os.path.exists(source):
         raise typer.BadParameter(f"there is no image or store {source}", param_hint="SOURCE")
-    if channel_axis is not None:
-        raise typer.BadParameter("a file says where its channels are", param_hint="--channel-axis")
     _restore(Path(source), Path(target), restore, scheduler, overwrite, quiet)
 
 
@@ -91,6 +93,7 @@ def inpaint(
         Argument(exists=True, dir_okay=False, help="An image or .npy array: white where missing."),
     ],
     target: Target,
+    channel_axis: ChannelAxis = "auto",
     quality: Annotated[Quality, _QUALITY] = Quality.balanced,
     prior: PriorFile = None,
     data_range: DataRange = None,
@@ -103,7 +106,7 @@ def inpaint(
     Example: scalegmrf inpaint scratched.png mask.png mended.png
     """
     options = {"quality": quality.value, "data_range": data_range}
-    restore = _restoration(sg.inpaint, options, {"prior": prior, "mask": mask})
+    restore = _restoration(sg.inpaint, options, {"prior": prior, "mask": mask}, channel_axis)
     _restore(source, target, restore, scheduler, overwrite, quiet)
 
 
@@ -115,6 +118,7 @@ def deblur(
     ],
     target: Target,
     sigma: Sigma = None,
+    channel_axis: ChannelAxis = "auto",
     quality: Annotated[Quality, _QUALITY] = Quality.balanced,
     prior: PriorFile = None,
     data_range: DataRange = None,
@@ -127,12 +131,15 @@ def deblur(
     Example: scalegmrf deblur blurred.png kernel.npy sharp.png --sigma 2.5
     """
     options = {"sigma": sigma, "quality": quality.value, "data_range": data_range}
-    restore = _restoration(sg.deblur, options, {"prior": prior, "kernel": kernel})
+    restore = _restoration(sg.deblur, options, {"prior": prior, "kernel": kernel}, channel_axis)
     _restore(source, target, restore, scheduler, overwrite, quiet)
 
 
 def _restoration(
-    function: Callable[..., Any], options: dict[str, Any], files: dict[str, str | Path | None]
+    function: Callable[..., Any],
+    options: dict[str, Any],
+    files: dict[str, str | Path | None],
+    channel_axis: str,
 ) -> "Restoration":
     from scalegmrf.imaging.files.picture_restoration import Restoration
     from scalegmrf.storage.locations import is_url
@@ -142,7 +149,7 @@ def _restoration(
         for name, path in files.items()
         if path is not None
     }
-    return Restoration(function, options, located)
+    return Restoration(function, options, located, _axis(channel_axis))
 
 
 def _is_store(source: str) -> bool:
@@ -153,8 +160,8 @@ def _is_store(source: str) -> bool:
     return any(Path(source, name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def _axis(given: str | None) -> int | str | None:
-    if given is None:
+def _axis(given: str) -> int | Literal["auto"] | None:
+    if given == "auto":
         return "auto"
     try:
         return None if given.lower() == "none" else int(given)
@@ -176,6 +183,7 @@ def _denoise_store(
     if Path(target).suffix.lower() in (*SUFFIXES, ".zip"):
         raise typer.BadParameter("a store becomes a store, such as out.zarr", param_hint="TARGET")
     arguments = restore.options | restore.read_files()
+    arguments["channel_axis"] = restore.channel_axis
     with connected(scheduler), reporting_noise(say):
         sg.denoise(source, out=target, overwrite=overwrite, verbose=not quiet, **arguments)
     say(f"Wrote {target}")
@@ -211,6 +219,10 @@ def _restore(
         report("warning", warning)
     for failure in outcome.failures:
         report("warning", f"skipped an image: {failure}")
-    say(f"Wrote {outcome.n_written} images to {target}" if source.is_dir() else f"Wrote {target}")
+    say(f"Wrote {_images(outcome.n_written)} to {target}" if source.is_dir() else f"Wrote {target}")
     if n_failed := len(outcome.failures):
-        raise ValueError(f"{n_failed} images could not be restored; see the warnings above")
+        raise ValueError(f"{_images(n_failed)} could not be restored; see the warnings above")
+
+
+def _images(count: int) -> str:
+    return "1 image" if count == 1 else f"{count} images"

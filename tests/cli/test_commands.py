@@ -130,12 +130,48 @@ def test_a_hyperstack_is_restored_as_the_library_does_it(run):
     assert np.array_equal(tifffile.imread("mended.tif"), expected)
 
 
-@pytest.mark.parametrize("mark", [-3.4028234663852886e38, np.nan])
-def test_a_maps_gaps_are_neither_smeared_nor_filled_unless_asked(run, mark):
+@pytest.mark.filterwarnings("ignore:.*stored as RGB:DeprecationWarning")
+@pytest.mark.parametrize(
+    ("n_channels", "axis", "axes", "option", "channel_axis"),
+    [
+        (2, 2, None, "", 2),
+        (6, 2, None, "", 2),
+        (4, 2, "YXC", "", 2),
+        (25, 2, "YXC", "", 2),
+        (4, 0, "CYX", "", 0),
+        (3, 0, "ZYX", "", None),
+        (4, 0, None, "--channel-axis none", None),
+        (4, 2, None, "--channel-axis -1", 2),
+    ],
+)
+def test_an_array_that_tifffile_saved_is_restored_as_that_array(
+    run, n_channels, axis, axes, option, channel_axis
+):
+    planes = np.stack([np.roll(grey(24), shift, 0) for shift in range(n_channels)], axis)
+    array = np.random.default_rng(0).normal(500 + 4.0 * planes, 40).astype("u2")
+    tifffile.imwrite("in.tif", array, metadata={"axes": axes} if axes else {})
+    assert "warning" not in run(f"denoise in.tif out.tif --quality fast --sigma 40 {option}")
+    expected = sg.denoise(array, sigma=40, channel_axis=channel_axis, quality="fast")
+    assert np.array_equal(tifffile.imread("out.tif"), expected)
+
+
+@pytest.mark.parametrize(("planarconfig", "axis"), [("contig", -1), ("separate", -3)])
+def test_alpha_that_looks_like_data_is_reported_with_the_remedy(run, planarconfig, axis):
+    bands = np.moveaxis(np.dstack([NOISY, NOISY[::-1, :, 0]]), -1, axis)
+    tifffile.imwrite("in.tif", bands, photometric="rgb", planarconfig=planarconfig)
+    assert f"--channel-axis {axis}" in run("denoise in.tif out.tif --sigma 0")
+    Image.fromarray(np.dstack([NOISY, np.tri(40, dtype="u1") * 255])).save("cut.png")
+    assert "warning" not in run("denoise cut.png out.png --sigma 0")
+
+
+@pytest.mark.parametrize(
+    ("mark", "is_declared"), [(-3.4028234663852886e38, True), (np.nan, True), (np.nan, False)]
+)
+def test_a_maps_gaps_are_neither_smeared_nor_filled_unless_asked(run, mark, is_declared):
     heights = np.random.default_rng(0).normal(800, 5, (32, 32)).astype("f4")
     gaps = np.eye(32, dtype=bool)
     heights[gaps] = mark
-    tifffile.imwrite("in.tif", heights, extratags=[(42113, "s", 0, str(mark), True)])
+    tifffile.imwrite("in.tif", heights, extratags=[(42113, "s", 0, str(mark), True)] * is_declared)
     run("denoise in.tif out.tif --quality fast")
     np.testing.assert_array_equal(tifffile.imread("out.tif")[gaps], heights[gaps])
     assert np.mean((tifffile.imread("out.tif")[~gaps] - 800) ** 2) < 5**2 / 4
@@ -215,6 +251,7 @@ def test_a_cluster_gives_the_same_patches_and_images(run, tmp_path):
     [
         ("denoise typo.png out.png", 2, "typo.png"),
         ("denoise photos/noisy.png out.png --quality good", 2, "good"),
+        ("denoise photos/noisy.png out.png --channel-axis 3", 1, "(40, 40, 3)"),
         ("denoise photos/noisy.png out.png --sigma inf", 1, "sigma"),
         ("denoise photos/noisy.png photos/noisy.png", 1, "--overwrite"),
         ("denoise photos/noisy.png typo/out.png", 1, "does not exist"),

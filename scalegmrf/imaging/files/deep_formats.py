@@ -10,6 +10,7 @@ _PNG_DEPTH_OFFSET = 24
 _PNM_HEADER = re.compile(rb"P([2356])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" + rb"\s")
 _JPEG2000_START = b"\xff\x4f\xff\x51"
 _JPEG2000_DEPTH_OFFSET = 42
+_AVIF_FLAGS_OFFSET, _AVIF_IS_DEEP, _AVIF_HAS_12_BITS = 6, 0x40, 0x20
 
 
 def decode_exactly(image: Image.Image, content: bytes) -> tuple[np.ndarray, int | None] | None:
@@ -28,10 +29,16 @@ def decode_exactly(image: Image.Image, content: bytes) -> tuple[np.ndarray, int 
             if bits > 8:
                 return imagecodecs.jpeg2k_decode(content), None if is_signed else 2**bits - 1
         case "AVIF":
-            flags = content[content.index(b"av1C") + 6]
-            if flags & 0x40:
-                return imagecodecs.avif_decode(content), 4095 if flags & 0x20 else 1023
+            flags = content[content.index(b"av1C") + _AVIF_FLAGS_OFFSET]
+            if flags & _AVIF_IS_DEEP:
+                return imagecodecs.avif_decode(content), 4095 if flags & _AVIF_HAS_12_BITS else 1023
     return None
+
+
+def pnm_comment(content: bytes) -> bytes:
+    """The lines of comment in a PNM file's header."""
+    header = _PNM_HEADER.match(content)
+    return b"\n".join(re.findall(rb"# ?([^\r\n]*)", header[0])) if header else b""
 
 
 def _decode_pnm(content: bytes) -> tuple[np.ndarray, int] | None:

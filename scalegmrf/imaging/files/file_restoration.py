@@ -1,6 +1,7 @@
 """Restore image files: one, or a folder of them, here or on a Dask cluster."""
 
 import functools
+import os
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,9 +9,17 @@ from pathlib import Path
 from scalegmrf.engine.runner import current_runner
 from scalegmrf.imaging.files import image_writing
 from scalegmrf.imaging.files.image_reading import find_images, read_pictures
-from scalegmrf.imaging.files.picture_restoration import Restoration, restore_picture
+from scalegmrf.imaging.files.picture_restoration import (
+    Restoration,
+    doubt_about_alpha,
+    restore_picture,
+)
 from scalegmrf.imaging.files.tiff_writing import names_other_files
 from scalegmrf.progress import progress
+
+# Where GIS programs keep coordinates, masks and band names, and photo managers keep captions.
+_SIDECARS_OF_THE_STEM = (".wld", ".prj", ".xmp")
+_SIDECARS_OF_THE_NAME = (".aux.xml", ".msk", ".xmp")
 
 
 @dataclass(frozen=True)
@@ -29,18 +38,28 @@ def restore_file(source: Path, target: Path, restore: Restoration, *, overwrite:
     pictures = read_pictures(source)
     image_writing.check_destination(target, pictures, overwrite=overwrite)
     findings: list[str] = []
-    for number, picture in enumerate(pictures):
-        pictures[number], found = restore_picture(picture, restore)
-        findings += [f"Image {number + 1}: {line}" if len(pictures) > 1 else line for line in found]
     cautions = []
+    has_several = sum(not picture.is_mask for picture in pictures) > 1
+    for number, picture in enumerate(pictures):
+        if restore.channel_axis != "auto":
+            picture = replace(picture, channel_axis=restore.channel_axis)
+        if doubt := doubt_about_alpha(picture):
+            cautions.append(f"{source}: {doubt}")
+        pictures[number], found = restore_picture(picture, restore)
+        findings += [f"Image {number + 1}: {line}" if has_several else line for line in found]
     if lost := image_writing.write_pictures(target, pictures, overwrite=overwrite):
         cautions.append(f"{target} does not keep: {'; '.join(lost)}")
+    if sidecars := _sidecars_left_behind(source, target):
+        cautions.append(
+            f"{target} does not keep the metadata in {', '.join(sidecars)}; "
+            "copy that beside it, under the new name"
+        )
     if names_other_files(pictures[0]):
         cautions.append(
             f"{target} is one file of an OME data set; to be read whole, the other files must be "
             "restored into the same folder, and all must keep their names"
         )
-    return Report(1, tuple(findings), tuple(cautions))
+    return Report(1, tuple(findings), tuple(dict.fromkeys(cautions)))
 
 
 def restore_folder(
@@ -93,6 +112,21 @@ def _attempt(source: Path, target: Path, restore: Restoration, overwrite: bool) 
     except (MemoryError, OSError, ValueError) as error:
         return Report(failures=(str(error) if str(source) in str(error) else f"{source}: {error}",))
     return replace(report, findings=tuple(f"{source.name}: {line}" for line in report.findings))
+
+
+def _sidecars_left_behind(source: Path, target: Path) -> list[str]:
+    """The names of the files of metadata that lie beside ``source``, and not beside ``target``."""
+
+    def sidecars(image: Path) -> list[Path]:
+        # A world file's suffix is the first and last letters of its image's, and then "w".
+        suffix = image.suffix.lower()
+        world = f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w"
+        names = [image.stem + ending for ending in (*world, *_SIDECARS_OF_THE_STEM)]
+        names += [image.name + ending for ending in _SIDECARS_OF_THE_NAME]
+        return [image.with_name(name) for name in names]
+
+    pairs = zip(sidecars(source), sidecars(target), strict=True)
+    return [old.name for old, new in pairs if os.path.isfile(old) and not os.path.isfile(new)]
 
 
 def _writable_name(path: Path) -> Path:

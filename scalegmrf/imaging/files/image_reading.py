@@ -6,10 +6,12 @@ from pathlib import Path
 from scalegmrf.imaging.files import tiff_reading
 from scalegmrf.imaging.files.picture import Picture, only_image
 from scalegmrf.imaging.files.pillow_reading import read_with_pillow
+from scalegmrf.imaging.files.tiff_writing import BIG_SUFFIXES
 
 SUFFIXES = frozenset(
     {".avif", ".bmp", ".gif", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg"}
     | {".pbm", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
+    | set(BIG_SUFFIXES)
 )
 
 

@@ -11,7 +11,7 @@ from scalegmrf.imaging.files.metadata import Metadata, exif_bytes
 from scalegmrf.imaging.files.picture import Picture, only_image
 from scalegmrf.imaging.files.png_chunks import chunks_lost_elsewhere, encode_png
 from scalegmrf.imaging.files.tiff_tags import SHARED_WITH_EXIF
-from scalegmrf.imaging.files.tiff_writing import write_tiff
+from scalegmrf.imaging.files.tiff_writing import BIG_SUFFIXES, write_tiff
 from scalegmrf.storage.atomic import atomic_write, check_writable
 
 _FORMATS = {
@@ -19,7 +19,7 @@ _FORMATS = {
     ".png": "PNG",
     ".webp": "WEBP",
     ".bmp": "BMP",
-    **dict.fromkeys((".tif", ".tiff"), "TIFF"),
+    **dict.fromkeys((".tif", ".tiff", *BIG_SUFFIXES), "TIFF"),
 }
 SUFFIXES = tuple(_FORMATS)
 _LONGEST_SIDE = {"JPEG": 65_500, "WEBP": 16_383}

@@ -1,7 +1,7 @@
 """An image as a file holds it: the pixels, and what the file says about them."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Picture:
 
     None stands for the usual layout: a second or fourth sample is alpha.
     """
+    channel_axis: int | Literal["auto"] | None = "auto"
+    """Unless "auto", it overrules the two above, and counts the axes in the file's order."""
     white: int | None = None
     """The largest value, if the file declares fewer bits than the dtype has."""
     no_data: float | None = None
@@ -70,6 +72,11 @@ class Picture:
         if extra is None:
             extra = ("alpha",) if n_samples in (2, 4) else ()
         return ("color",) * (n_samples - len(extra)) + extra
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether the file stores each sample as a plane, so that they come before the height."""
+        return bool(self.pages) and self.pages[0].options.get("planarconfig") == "separate"
 
     def as_shown(self) -> "Picture":
         """With zero as black and any palette applied, for formats that have neither notion."""

@@ -14,6 +14,10 @@ from scalegmrf.imaging.files.picture import Picture
 from scalegmrf.imaging.pixels import color_channels
 from scalegmrf.imaging.prior import read_prior
 from scalegmrf.imaging.restoration.noise_reports import reporting_noise
+from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
+
+# Along a row, noise turns between rising and falling at two pixels in three, and alpha at few.
+_MOST_TURNS_OF_ALPHA = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class Restoration:
     options: dict[str, Any]
     files: dict[str, str]
     """The absolute path or URL of any ``prior``, ``mask`` and ``kernel``."""
+    channel_axis: ChannelAxis = "auto"
+    """Unless "auto", it overrules what a file says of its channels."""
     run: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Lets a worker keep the files between images, but not until the next command."""
 
@@ -39,15 +45,12 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
     arguments = restore.options | restore.read_files()
     if picture.white and "prior" in arguments and arguments["data_range"] is None:
         arguments["data_range"] = picture.white  # Only a bundled prior adapts to any range.
-    bands = [band for band, role in enumerate(picture.roles) if role != "alpha"]
-    samples = picture.samples.copy()
-    planes = _channels_together(samples, picture.stack_axes)
+    result = replace(picture, pixels=picture.pixels.copy())
+    planes, bands = _channels_and_bands(result)
     values = planes[..., bands].reshape(*planes.shape[:-2], -1)
-    if picture.stack_axes or "data" in picture.roles:
+    if picture.stack_axes or "data" in picture.roles or picture.channel_axis != "auto":
         arguments["channel_axis"] = -1
-    gaps = None
-    if picture.no_data is not None:
-        gaps = np.isnan(values) if np.isnan(picture.no_data) else values == picture.no_data
+    gaps = _gaps(values, picture.no_data)
     findings: list[str] = []
     with reporting_noise(findings.append):
         image = values if gaps is None else np.ma.array(values, mask=gaps)
@@ -56,19 +59,48 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
         np.minimum(restored, picture.white, out=restored)
     if gaps is not None:
         # No pixel gains or loses the mark of a missing measurement, unless it is to be inpainted.
-        is_marked = gaps | (restored == picture.no_data)
+        is_marked = gaps | (restored == picture.no_data) if picture.no_data is not None else gaps
         if "mask" in arguments:
-            is_marked &= ~np.atleast_3d(arguments["mask"])
+            is_marked = is_marked & ~np.atleast_3d(arguments["mask"])
         np.copyto(restored, values, where=is_marked)
     planes[..., bands] = restored.reshape(*planes.shape[:-1], -1)
-    return replace(picture, pixels=samples.reshape(picture.pixels.shape)), findings
+    return result, findings
 
 
-def _channels_together(samples: np.ndarray, stack_axes: str) -> np.ndarray:
-    """A view (..., height, width, channels, samples)."""
-    if "C" in stack_axes:
-        return np.moveaxis(samples, stack_axes.index("C"), -2)
-    return samples[..., None, :]
+def doubt_about_alpha(picture: Picture) -> str | None:
+    """A warning if what the file calls alpha looks like data. Many writers call any fourth so."""
+    if picture.channel_axis != "auto" or "alpha" not in picture.roles:
+        return None
+    middle = picture.samples[tuple(n // 2 for n in picture.samples.shape[:-3])]
+    rows = middle[:: 1 + len(middle) // 512, :, picture.roles.index("alpha")].astype(float)
+    slopes = np.sign(np.diff(rows))
+    if np.count_nonzero(slopes[:, 1:] * slopes[:, :-1] < 0) <= _MOST_TURNS_OF_ALPHA * rows.size:
+        return None
+    axis = -3 if picture.is_planar else -1
+    return (
+        f"one of its {len(picture.roles)} channels is marked as alpha and was left as it is, but "
+        f"it looks like data; give --channel-axis {axis} to restore it too"
+    )
+
+
+def _channels_and_bands(picture: Picture) -> tuple[np.ndarray, list[int]]:
+    """A view (..., height, width, channels, samples), and the samples that are to be restored."""
+    if picture.channel_axis == "auto":
+        bands = [band for band, role in enumerate(picture.roles) if role != "alpha"]
+        if "C" in picture.stack_axes:
+            return np.moveaxis(picture.samples, picture.stack_axes.index("C"), -2), bands
+        return picture.samples[..., None, :], bands
+    array = np.moveaxis(picture.pixels, -1, -3) if picture.is_planar else picture.pixels
+    axis = Layout.of(array.shape, picture.channel_axis).channel_axis
+    return (array[..., None] if axis is None else np.moveaxis(array, axis, -1))[..., None], [0]
+
+
+def _gaps(values: np.ndarray, no_data: float | None) -> np.ndarray | None:
+    """Where there is no measurement. NaN marks that too, as in ImageJ's float images."""
+    gaps = ~np.isfinite(values)
+    if no_data is not None:
+        return gaps | (values == no_data)
+    return gaps if gaps.any() else None
 
 
 @functools.lru_cache(maxsize=1)

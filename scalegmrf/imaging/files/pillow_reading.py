@@ -10,9 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, ImageCms
+from PIL import ExifTags, Image, ImageCms, JpegImagePlugin, UnidentifiedImageError
 
-from scalegmrf.imaging.files.deep_formats import decode_exactly
+from scalegmrf.imaging.files import jpeg_containers
+from scalegmrf.imaging.files.deep_formats import decode_exactly, pnm_comment
 from scalegmrf.imaging.files.metadata import Metadata, decoded, exif_tags, upright_xmp
 from scalegmrf.imaging.files.picture import Picture, check_room, upright
 from scalegmrf.imaging.files.png_chunks import XMP_KEYWORD, sort_chunks
@@ -35,10 +36,14 @@ def read_with_pillow(path: Path) -> Picture:
         pixels, white = decode_exactly(image, content) or (_as_array(image), None)
         metadata = _metadata(image, content)
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        extra = None
+        if image.format == "JPEG2000":
+            extra = jpeg_containers.jpeg2000_extra_samples(content, np.atleast_3d(pixels).shape[2])
     if metadata.dpi and orientation in (5, 6, 7, 8):
         metadata = replace(metadata, dpi=metadata.dpi[::-1])
-    is_full = white is None or white == np.iinfo(pixels.dtype).max
-    return Picture(upright(pixels, orientation), metadata, white=None if is_full else white)
+    if white and white == np.iinfo(pixels.dtype).max:
+        white = None
+    return Picture(upright(pixels, orientation), metadata, extra_samples=extra, white=white)
 
 
 def convert_tiff_page(path: Path, position: int) -> np.ndarray:
@@ -56,6 +61,10 @@ def _open_with_our_limit(path: Path) -> Iterator[Image.Image]:
         limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
             image = Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN])
+        except UnidentifiedImageError:
+            raise ValueError(
+                f"it is damaged, or in none of the formats {', '.join(_FORMATS)}"
+            ) from None
         finally:
             Image.MAX_IMAGE_PIXELS = limit
     with image:
@@ -95,9 +104,15 @@ def _metadata(image: Image.Image, content: bytes) -> Metadata:
     }
     if isinstance(info.get("comment"), bytes):
         text["Comment"] = decoded(info["comment"])
+    if image.format == "PPM" and (comment := pnm_comment(content)):
+        text["Comment"] = decoded(comment)
     exif = exif_tags(image.getexif())
     if exif is None:
         lost.append("unreadable EXIF tags")
+    if image.format == "JPEG2000":
+        lost += jpeg_containers.jpeg2000_losses(content)
+    if isinstance(image, JpegImagePlugin.JpegImageFile):
+        lost += jpeg_containers.jpeg_losses(image.applist, content)
     if image.format == "MPO":
         lost.append("the JPEG's further frames (previews, depth or gain maps)")
     if image.mode == "CMYK":

@@ -5,12 +5,13 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from scalegmrf.imaging.chunked.image_axes import ends_in_channels
 from scalegmrf.imaging.files import tiff_tags
 from scalegmrf.imaging.files.picture import Picture, TiffPage, check_room, upright
 from scalegmrf.imaging.files.pillow_reading import convert_tiff_page
@@ -31,6 +32,7 @@ class _Stack:
     pages: list[_Page]
     axes: str = ""
     shape: tuple[int, ...] = ()
+    channel_axis: int | Literal["auto"] | None = "auto"
     block: tifffile.TiffPageSeries | None = None
     """Set if the planes lie one after another, described by the first page alone."""
 
@@ -103,16 +105,16 @@ def _stacks(all_series: list[tifffile.TiffPageSeries], pages: list[_Page]) -> It
         if first is None or not _is_native(first):
             continue
         n_planes = series.size // first.size
-        axes, shape = _stack_axes(series, first)
+        layout = *_stack_axes(series, first), _channel_axis(series, first)
         is_block = series.is_truncated or (series.kind == "imagej" and series.dataoffset)
         if is_block and n_planes > 1:
             for page in pages[first.index : first.index + (1 if series.is_truncated else n_planes)]:
                 del unclaimed[page.offset]
-            yield _Stack([first], axes, shape, series)
+            yield _Stack([first], *layout, series)
             continue
         offsets = [page.offset for page in series if page is not None]
         if len(offsets) == len(unclaimed.keys() & offsets) == n_planes:
-            yield _Stack([unclaimed.pop(offset) for offset in offsets], axes, shape)
+            yield _Stack([unclaimed.pop(offset) for offset in offsets], *layout)
     yield from (_Stack([page]) for page in unclaimed.values())
 
 
@@ -126,6 +128,26 @@ def _stack_axes(series: tifffile.TiffPageSeries, page: _Page) -> tuple[str, tupl
     return "I", (n_planes,)
 
 
+def _channel_axis(series: tifffile.TiffPageSeries, page: _Page) -> int | Literal["auto"] | None:
+    """Where the channels of an array from tifffile are, if its pages misrepresent it.
+
+    tifffile stores an axis of 3 or 4 as RGB or RGBA, whatever its name. Of any other array it
+    takes the last two axes as a page, even those of (height, width, channels).
+    """
+    if series.kind != "shaped" or 1 in page.shape:
+        return "auto"
+    shape = tuple(length for length in series.shape if length > 1)
+    names = "".join(n for n, length in zip(series.axes, series.shape, strict=True) if length > 1)
+    if page.samplesperpixel == 1:
+        is_unnamed = names.endswith("QYX")
+        return -1 if names[-3:-1] == "YX" or (is_unnamed and ends_in_channels(shape)) else "auto"
+    if "S" in names:
+        return "auto"
+    if names.endswith("YX"):
+        return names.index("C") if "C" in names else None
+    return -1
+
+
 def _is_native(page: _Page) -> bool:
     """Whether its values are restored as they are stored, rather than converted by Pillow."""
     if not isinstance(page.bitspersample, int) or page.bitspersample < 8:
@@ -133,7 +155,9 @@ def _is_native(page: _Page) -> bool:
     if page.photometric == PHOTOMETRIC.PALETTE:
         steps = np.abs(np.diff(_palette(page).astype(int), axis=0))
         return page.parent.is_imagej or page.parent.is_ome or steps.max() <= _LARGEST_RAMP_STEP
-    is_decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression == 7  # JPEG
+    is_decoded_to_rgb = (
+        page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
+    )
     return page.photometric in (*_GREY, PHOTOMETRIC.RGB) or is_decoded_to_rgb
 
 
@@ -192,7 +216,8 @@ def _read_values(stack: _Stack) -> Picture:
     declared = (*first.extrasamples, *[EXTRASAMPLE.UNSPECIFIED] * first.samplesperpixel)
     declared = declared[: first.samplesperpixel - n_colors]
     if EXTRASAMPLE.ASSOCALPHA in declared:
-        _divide_by_alpha(pixels[..., :n_colors], pixels[..., n_colors + declared.index(1), None])
+        alpha = n_colors + declared.index(EXTRASAMPLE.ASSOCALPHA)
+        _divide_by_alpha(pixels[..., :n_colors], pixels[..., alpha, None])
     is_inverted = first.photometric == PHOTOMETRIC.MINISWHITE
     white = None
     if pixels.dtype.kind == "u" and first.bitspersample < 8 * pixels.itemsize:
@@ -203,6 +228,7 @@ def _read_values(stack: _Stack) -> Picture:
     return Picture(
         pixels,
         stack_axes=stack.axes,
+        channel_axis=stack.channel_axis,
         extra_samples=tuple("alpha" if kind else "data" for kind in declared),
         white=white,
         no_data=tiff_tags.read_no_data(first),

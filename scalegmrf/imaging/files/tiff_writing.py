@@ -13,6 +13,8 @@ from scalegmrf.imaging.files import tiff_tags
 from scalegmrf.imaging.files.metadata import EXIF_DIRECTORIES, Metadata, encodable
 from scalegmrf.imaging.files.picture import Picture, TiffPage, TiffTag, as_stored
 
+BIG_SUFFIXES = (".btf", ".tf2", ".tf8")
+"""BigTIFF's, in the OME-TIFF specification."""
 # Classic TIFF ends at 4 GiB. The rest is room for tags, and for data that does not compress.
 _MOST_CLASSIC_BYTES = 2**32 - 2**27
 _OME_ROOT = re.compile(rb"""<(?:\w+:)?OME\s[^>]*?\bUUID=["']([^"']+)""")
@@ -25,7 +27,7 @@ def write_tiff(file: IO[bytes], name: str, pictures: list[Picture]) -> None:
     pairs.sort(key=lambda pair: pair[0].position)
     first: Any = pairs[0][0]
     is_large = sum(picture.pixels.nbytes for picture in pictures) > _MOST_CLASSIC_BYTES
-    is_big = is_large and not first.options.get("truncate")
+    is_big = (is_large or name.lower().endswith(BIG_SUFFIXES)) and not first.options.get("truncate")
     # tifffile takes a file's name for a path, and a temporary file's may be a number.
     handle = tifffile.FileHandle(file, mode="wb", name=name, size=0)
     with tifffile.TiffWriter(
@@ -67,6 +69,7 @@ def _layout(picture: Picture) -> dict[str, Any]:
         "photometric": photometric,
         "planarconfig": "contig" if len(roles) > 1 else None,
         "extrasamples": extra or None,
+        # Readers take a described stack's uncompressed pages to have no tags between them.
         "compression": "zlib",
     }
 

@@ -93,3 +93,45 @@ def test_a_jpeg_keeps_its_comment_and_its_iptc_caption(halve):
 def test_xmp_too_long_for_a_jpeg_costs_a_warning_and_not_the_image(halve):
     PHOTO.save("in.webp", xmp=XMP % 1 + b" " * 70_000)
     assert halve("in.webp", "out.jpg").endswith("does not keep: XMP")
+
+
+def test_the_parts_of_a_jpeg_that_no_copy_keeps_are_named(halve):
+    bodies = {0xE1: b"http://ns.adobe.com/xmp/extension/\0more", 0xE6: b"GoPro\0", 0xEC: b"Ducky"}
+    extra = b"".join(struct.pack(">BBH", 0xFF, m, len(b) + 2) + b for m, b in bodies.items())
+    PHOTO.save("in.jpg", extra=extra)
+    assert halve("in.jpg", "out.jpg").endswith("keep: extended XMP; JPEG segment APP6 GoPro")
+    PHOTO.save("in.jpg")
+    Path("in.jpg").write_bytes(Path("in.jpg").read_bytes() + b"\0\0\0\x18ftypmp42")
+    assert "video" in halve("in.jpg", "out.jpg")
+
+
+def test_a_jpeg_2000_names_its_coordinates_and_has_alpha_only_if_it_says_so(halve):
+    bands = np.dstack([color(16), np.tri(16, dtype="u1") * 255])
+    Image.fromarray(bands).save("alpha.jp2")
+    assert halve("alpha.jp2", "out.tif").endswith("keep: comment")
+    assert np.array_equal(tifffile.imread("out.tif")[..., 3], bands[..., 3])
+
+    content = Path("alpha.jp2").read_bytes().replace(b"cdef", b"free")
+    identifier = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")
+    Path("map.jp2").write_bytes(content + struct.pack(">I4s16s", 24, b"uuid", identifier))
+    assert halve("map.jp2", "out.tif").endswith("keep: GeoJP2 coordinates; comment")
+    with tifffile.TiffFile("out.tif") as after:
+        assert after.pages[0].extrasamples == (tifffile.EXTRASAMPLE.UNSPECIFIED,)
+        assert np.array_equal(after.asarray(), bands // 2)
+
+
+def test_a_pgm_keeps_its_comment(halve):
+    Path("in.pgm").write_bytes(b"P5\n# Exposure 2 s\n2 1\n255\n##")
+    assert halve("in.pgm", "out.png") == ""
+    with Image.open("out.png") as after:
+        assert after.text == {"Comment": "Exposure 2 s"}
+
+
+def test_metadata_in_files_beside_the_image_is_named_until_it_is_copied(halve):
+    PHOTO.save("in.tif")
+    Path("in.tfw").touch()
+    Path("in.tif.aux.xml").touch()
+    assert "metadata in in.tfw, in.tif.aux.xml;" in halve("in.tif", "out.png")
+    Path("out.pgw").touch()
+    Path("out.png.aux.xml").touch()
+    assert halve("in.tif", "out.png") == ""

@@ -273,3 +273,10 @@ def test_a_stack_that_was_cut_short_is_refused(halve, options, compression):
 def test_a_tag_that_points_into_the_file_is_named_as_lost(halve):
     tifffile.imwrite("in.tif", values(9, 8), extratags=[(50000, 13, 1, 8, True)])
     assert "TIFF tag 50000" in halve()
+
+
+def test_the_suffix_of_a_bigtiff_gives_one(halve):
+    tifffile.imwrite("in.tif", values(9, 20))
+    halve("in.tif", "out.ome.btf")
+    with opened("out.ome.btf") as after:
+        assert after.is_bigtiff
