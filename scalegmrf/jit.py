@@ -1,14 +1,96 @@
-"""The one decorator with which every Numba kernel is compiled."""
+"""The one decorator with which every Numba kernel is compiled, and where compiled code is kept."""
 
+import sys
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 from numba import njit
+from numba.core import caching
+from rich.console import Console
+
+from scalegmrf.progress import logger
+
+# Numba 0.62 dropped the underscore from this name.
+_InTree: Any = getattr(caching, "InTreeCacheLocator", None) or vars(caching)["_InTreeCacheLocator"]
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """``numba.njit``, cached on disk and free of the GIL, so that tasks run side by side."""
     if function is None:
         return partial(kernel, **options)
-    return njit(cache=True, nogil=True, **options)(function)
+    # No kernel is passed to C code, and the wrapper for that would take time to compile.
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    compiled: Any = njit(**options)(function)
+    compiled._cache = _KernelCache(function)
+    return compiled
+
+
+class _KernelCache(caching.NullCache):
+    """Numba's disk cache, for installs that are read-only too.
+
+    ``cache=True`` fails on import if it finds no writable folder, fails the call if the disk is
+    full, and ignores code that was compiled ahead into a folder that is now read-only.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        for place in filter(None, (self._writable(), _InstalledCache(self._function))):
+            with suppress(OSError):
+                if (code := place.load_overload(sig, target_context)) is not None:
+                    return code
+        _say_that_kernels_compile()
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if (place := self._writable()) is None:
+            _say_that_nothing_is_kept()
+            return
+        try:
+            place.save_overload(sig, cres)
+        except OSError:
+            with suppress(OSError):
+                place.flush()  # its index may name a file that still holds older code
+            _say_that_nothing_is_kept()
+
+    def _writable(self) -> caching.FunctionCache | None:
+        try:
+            return caching.FunctionCache(self._function)
+        except RuntimeError:
+            # The temporary folder is no way out, since another user could replace the code there.
+            return None
+
+
+class _InstalledLocator(_InTree):
+    def ensure_cache_path(self) -> None:
+        """Numba would require the folder to be writable."""
+
+
+class _InstalledFormat(caching.CompileResultCacheImpl):
+    _locator_classes = [_InstalledLocator, *caching.CacheImpl._locator_classes]  # noqa: RUF012
+
+
+class _InstalledCache(caching.FunctionCache):
+    """The code in the package's own ``__pycache__`` folders, which is only read."""
+
+    _impl_class: Any = _InstalledFormat
+
+
+@cache
+def _say_that_kernels_compile() -> None:
+    message = "scalegmrf is compiling code for this processor, once. That can take half a minute."
+    logger.info(message)
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        print(message, file=sys.stderr)
+
+
+@cache
+def _say_that_nothing_is_kept() -> None:
+    logger.warning(
+        "scalegmrf has nowhere to keep its compiled code, so each process compiles it again. "
+        "Set NUMBA_CACHE_DIR to a writable folder to save that time."
+    )
