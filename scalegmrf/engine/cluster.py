@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 _PIECE_BYTES = 8_000_000  # Dask warns about a submission above 10 MB
 _POLL_SECONDS = 0.5
+_LEAST_WORKER_MEMORY = "1 GiB"  # the libraries and the compiler take half of that
 
 
 def runner_of_current_client() -> "ClusterRunner | None":
@@ -58,6 +59,7 @@ class ClusterRunner(Runner):
 
     def __init__(self, client: Client) -> None:
         self._client = client
+        self._demand: Future | None = None
         self._require_scheduler()
         if client.asynchronous:
             raise RuntimeError(
@@ -70,17 +72,29 @@ class ClusterRunner(Runner):
         if workers := self._running_workers():
             return workers
         patience = _patience()
-        logger.warning("The Dask cluster has no running worker. Waiting up to %g s.", patience)
+        logger.warning(
+            "The Dask cluster has no running worker. Waiting up to %g s.%s",
+            patience,
+            self._memory_advice(),
+        )
+        # An adaptive cluster starts a worker only for a waiting task, and keeps its last worker
+        # only while that holds a result. So this task lives as long as the runner.
+        self._demand = self._client.submit(bytes, 1, key=task_key("wait"))
         deadline = time.monotonic() + patience
-        while not (workers := self._running_workers()):
-            if time.monotonic() > deadline:
-                raise RuntimeError(
-                    f"The Dask cluster has had no running worker for {patience:g} s. Start some, "
-                    "give them more memory if they are paused, or raise the Dask setting "
-                    "scalegmrf.worker-timeout."
-                )
-            time.sleep(_POLL_SECONDS)
+        with self._cancelling([self._demand]):
+            while not (workers := self._running_workers()):
+                if time.monotonic() > deadline:
+                    raise RuntimeError(
+                        f"The Dask cluster has had no running worker for {patience:g} s."
+                        + (self._memory_advice() or " Start some.")
+                        + " The Dask setting scalegmrf.worker-timeout allows a longer wait."
+                    )
+                time.sleep(_POLL_SECONDS)
         return workers
+
+    def require_memory(self, workers: Collection[str]) -> None:
+        if advice := self._memory_advice(workers):
+            raise MemoryError(f"The Dask workers have too little memory.{advice}")
 
     def share(self, value: Any) -> Future:
         # Scattered data dies with its worker. The scheduler keeps a task's arguments, and so can
@@ -215,7 +229,27 @@ class ClusterRunner(Runner):
 
     def _require_workers(self, needed: Collection[str]) -> None:
         if lost := set(needed) - (self._running_workers() if needed else self.workers()).keys():
-            raise WorkerLostError(f"The workers at {sorted(lost)} have left or paused.")
+            advice = self._memory_advice(lost)
+            raise WorkerLostError(f"The workers at {sorted(lost)} have left or paused.{advice}")
+
+    def _memory_advice(self, among: Collection[str] | None = None) -> str:
+        """Sentences on a worker that Dask paused or restarted for its memory use, if any."""
+        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        restarts: Any = self._client.get_events("worker-restart-memory")
+        cases = [(event["worker"], "restarted", event["rss"]) for _, event in restarts]
+        cases += [
+            (address, "paused", worker["metrics"].get("memory", 0))
+            for address, worker in workers.items()
+            if worker["status"] == "paused"
+        ]
+        for address, fate, used in reversed(cases):
+            if among is None or address in among:
+                return (
+                    f" Dask {fate} the worker at {address}, which was near its memory limit with "
+                    f"{dask.utils.format_bytes(used)} in use. Give each worker more memory: "
+                    f"at least {_LEAST_WORKER_MEMORY}."
+                )
+        return ""
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":

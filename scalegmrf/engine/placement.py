@@ -51,13 +51,21 @@ class Placement:
 
 
 def _first_statuses(runner: Runner) -> dict[str, GpuStatus]:
+    asked: set[str] = set()
     for _ in range(_MOST_UNANSWERED_ROUNDS):  # those asked may all have just died
         workers = runner.workers()
+        asked |= workers.keys()
         if statuses := runner.ask_workers(partial(gpu_status, second_chance=True), workers):
             return statuses
+    runner.require_memory(asked)
+    if asked != workers.keys():
+        raise RuntimeError(
+            f"The workers keep dying while they load scalegmrf, such as {min(asked)}. The usual "
+            "cause is lack of memory: give each worker more."
+        )
     raise ConnectionError(
-        f"No worker answered the scheduler, such as {min(workers)}. Check that they stay alive, "
-        "and that no firewall blocks their ports."
+        f"No worker answered the scheduler, such as {min(workers)}. Check that no firewall blocks "
+        "their ports."
     )
 
 

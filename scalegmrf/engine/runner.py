@@ -1,5 +1,7 @@
 """Where tasks run: on the current Dask ``Client`` if there is one, else on Dask's threads."""
 
+import multiprocessing
+import os
 import sys
 import threading
 import uuid
@@ -69,14 +71,25 @@ def run_task(function: Callable[..., T], *args: Any) -> T:
     # Not in the client, where a nanny sets the same variable too late for it to count.
     with one_blas_thread(), reusing_memory() if current_worker() else nullcontext():
         try:
-            return function(*args)
-        except OutOfSightError as error:
-            worker = current_worker()
-            who = "This process" if worker is None else f"The worker at {worker.address}"
-            raise FileNotFoundError(
-                f"{who} {error}. Every worker must see the same store at the same path or URL, "
-                "so keep it on a shared disk or in a bucket, and close a ZipStore after writing it."
-            ) from None
+            return _naming_the_worker(function, *args)
+        except Exception as error:
+            # Dask pickles a hidden cause too. A store's own errors can hold credentials, and many
+            # cannot be unpickled, which would turn ours into a bare Exception.
+            if error.__suppress_context__:
+                error.__context__ = None
+            raise
+
+
+def _naming_the_worker(function: Callable[..., T], *args: Any) -> T:
+    try:
+        return function(*args)
+    except OutOfSightError as error:
+        worker = current_worker()
+        who = "This process" if worker is None else f"The worker at {worker.address}"
+        raise FileNotFoundError(
+            f"{who} {error}. Every worker must see the same data at the same path or URL, so "
+            "keep it on a shared disk or in a bucket, and close a ZipStore after writing it."
+        ) from None
 
 
 def current_worker() -> Any:
@@ -99,6 +112,18 @@ def stop_if_cancelled() -> None:
         stop_if_cancelled_on(worker)
 
 
+def _own_cores() -> int:
+    """All of the machine's, unless this process is one worker among others."""
+    if (worker := current_worker()) is not None:
+        return int(worker.state.nthreads)
+    # joblib tells its workers their share this way. In a main process the variable means little,
+    # since starting a LocalCluster sets it.
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    if multiprocessing.parent_process() is not None and share.isdigit():
+        return max(1, min(int(share), dask.system.CPU_COUNT))
+    return int(dask.system.CPU_COUNT)
+
+
 _delayed_run = dask.delayed(run_task)
 
 
@@ -109,9 +134,10 @@ class Runner:
 
     def workers(self) -> dict[str, int]:
         """Each worker's threads, by its address."""
-        worker = current_worker()  # inside a task, the other cores belong to other workers
-        available = dask.system.CPU_COUNT if worker is None else worker.state.nthreads
-        return {"this process": int(dask.config.get("num_workers", None) or available)}
+        return {"this process": int(dask.config.get("num_workers", None) or _own_cores())}
+
+    def require_memory(self, workers: Collection[str]) -> None:
+        """Raise MemoryError if Dask has paused or restarted one of these for its memory use."""
 
     def n_threads(self) -> int:
         """How many tasks can run at once."""
