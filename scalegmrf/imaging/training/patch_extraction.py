@@ -28,6 +28,7 @@ from scalegmrf.imaging.pixels import (
 )
 from scalegmrf.imaging.training.patch_store import Destination, Geometry
 from scalegmrf.progress import progress
+from scalegmrf.storage.locations import OutOfSightError
 from scalegmrf.storage.stores import open_array
 
 _Source = Path | np.ndarray
@@ -62,7 +63,8 @@ def extract_patches(
     n_patches : how many patches to take
     patch_size : their height and width in pixels
     color : "rgb" or "gray"; images of the other kind are converted
-    data_range : the value of white, if it is not the dtype's largest, or 1 for floats
+    data_range : the value of white, if it is not the dtype's largest, or 1 for floats. It holds
+        for all the images, and a warning suggests one if together they fill little of their range.
     random_state : the same seed and images give the same store
     overwrite : replace an existing patch store; anything else is never replaced
     storage_options : passed to fsspec for a URL
@@ -113,7 +115,13 @@ def extract_patches(
 class _Image:
     source: _Source
     n_positions: int
-    is_8_bit: bool
+    scale: Scale
+    low: float
+    high: float
+
+    @property
+    def is_8_bit(self) -> bool:
+        return self.scale.dtype == np.uint8 and self.scale.span == 255
 
 
 @dataclass(frozen=True)
@@ -165,7 +173,20 @@ def _survey(
     for number, finding in enumerate(findings, 1):
         if isinstance(finding, str):
             warnings.warn(f"skipped image {number}: {finding}", stacklevel=3)
+    if data_range is None:
+        _warn_of_unfilled_ranges(usable)
     return usable
+
+
+def _warn_of_unfilled_ranges(images: list[_Image]) -> None:
+    """Stretching each image instead would give a dark frame's noise the contrast of a scene."""
+    scales = dict.fromkeys(image.scale for image in images)
+    for scale in scales:
+        alike = [image for image in images if image.scale == scale]
+        low, high = min(image.low for image in alike), max(image.high for image in alike)
+        if advice := scale.range_advice(low, high):
+            apart = ", and extract these images apart from the others" if len(scales) > 1 else ""
+            warnings.warn(f"in {len(alike)} image(s), {advice}{apart}", stacklevel=4)
 
 
 def _inspect_all(
@@ -175,13 +196,15 @@ def _inspect_all(
     findings: list[_Image | str] = []
     for source in sources:
         name = source if isinstance(source, Path) else "the array"
+        if isinstance(source, Path) and not os.path.lexists(source):  # the client has seen it
+            raise OutOfSightError(f"cannot find the image {source}")
         try:
-            colors = _colors(source)
+            colors, white = _colors(source, data_range)
         except (OSError, ValueError) as error:
             findings.append(str(error))
             continue
         try:
-            findings.append(_inspect(source, colors, patch_size, data_range))
+            findings.append(_inspect(source, colors, patch_size, white))
         except ValueError as error:
             findings.append(f"cannot use {name}: {error}")
     return findings
@@ -194,14 +217,19 @@ def _inspect(
     if min(height, width) < patch_size:
         raise ValueError(f"{width} × {height} is smaller than a patch of {patch_size} pixels")
     scale = Scale.of(colors.dtype, data_range)
-    if complaint := scale.complaint(*value_limits(colors)):
+    low, high = value_limits(colors)
+    if complaint := scale.complaint(low, high, narrow=False):
         raise ValueError(complaint)
     n_positions = (height - patch_size + 1) * (width - patch_size + 1)
-    return _Image(source, n_positions, colors.dtype == np.uint8 and scale.span == 255)
+    return _Image(source, n_positions, scale, low, high)
 
 
-def _colors(source: _Source) -> np.ndarray:
-    return color_channels(read_picture(source).pixels if isinstance(source, Path) else source)
+def _colors(source: _Source, data_range: float | None) -> tuple[np.ndarray, float | None]:
+    """An image's colour channels and its data range, which a file of 12 bits, say, declares."""
+    if not isinstance(source, Path):
+        return color_channels(source), data_range
+    picture = read_picture(source)
+    return color_channels(picture.pixels), data_range or picture.white
 
 
 def _share_out(images: list[_Image], n_patches: int, seed: int) -> list[_Draw]:
@@ -222,7 +250,7 @@ def _write_rows(
 
 def _sample(draw: _Draw, rows: range, sampling: _Sampling) -> np.ndarray:
     """Some ``rows`` of a draw. They do not depend on how the store is split into tasks."""
-    colors = _colors(draw.source)
+    colors, data_range = _colors(draw.source, sampling.data_range)
     size, _, channels = sampling.patch_shape
     windows = np.lib.stride_tricks.sliding_window_view(colors, (size, size, colors.shape[2]))
     n_positions = windows.shape[0] * windows.shape[1]
@@ -231,9 +259,9 @@ def _sample(draw: _Draw, rows: range, sampling: _Sampling) -> np.ndarray:
     wanted = positions.take(np.arange(rows.start, rows.stop) - draw.rows.start, mode="wrap")
     patches = windows[*np.divmod(wanted, windows.shape[1]), 0]
 
-    if colors.dtype != sampling.dtype or sampling.data_range or colors.shape[2] > channels:
+    if colors.dtype != sampling.dtype or data_range or colors.shape[2] > channels:
         white = np.iinfo(sampling.dtype).max
-        values = Scale.of(colors.dtype, sampling.data_range).to_working(patches)
+        values = Scale.of(colors.dtype, data_range).to_working(patches)
         values = to_grey(values) if colors.shape[2] > channels else values
         patches = np.rint(values * (white / WORKING_RANGE)).clip(0, white).astype(sampling.dtype)
     return np.broadcast_to(patches, (len(rows), *sampling.patch_shape)).reshape(len(rows), -1)

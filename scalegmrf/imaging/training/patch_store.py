@@ -9,17 +9,32 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import fsspec
 import numpy as np
 import zarr
-from fsspec.implementations.local import LocalFileSystem
 from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import StorePath
 
 from scalegmrf.errors import FormatError
-from scalegmrf.storage.locations import Location, StorageOptions, is_url, redact
-from scalegmrf.storage.stores import PATCH_STORE_VERSION
+from scalegmrf.storage.locations import (
+    Location,
+    OutOfSightError,
+    StorageOptions,
+    is_remote,
+    local_path,
+    look_up,
+    reaching,
+    redact,
+    remote,
+)
+from scalegmrf.storage.retries import with_retries
+from scalegmrf.storage.stores import (
+    MARK,
+    PATCH_STORE_VERSION,
+    delete_store,
+    open_node,
+    writable_store,
+)
 
-_ATTRIBUTE = "scalegmrf"
 _ROWS_PER_CHUNK = 16_384
 _LARGEST_CHUNK_BYTES = 2**23
 
@@ -36,7 +51,7 @@ class Geometry:
 
 def read_geometry(array: zarr.Array) -> Geometry | None:
     """The geometry of one of our stores, or None for another tool's."""
-    description: Any = array.attrs.get(_ATTRIBUTE)
+    description: Any = array.attrs.get(MARK)
     if not isinstance(description, dict) or "patch_shape" not in description:
         return None
     try:
@@ -65,20 +80,17 @@ class Destination:
     @classmethod
     def at(cls, location: Location, storage_options: StorageOptions) -> "Destination":
         """Local paths are made absolute, for workers that run in another folder."""
-        url = os.fspath(location).removeprefix("file://")
-        if is_url(url):
-            return cls(url, dict(storage_options) if storage_options else None)
-        return cls(str(Path(url).expanduser().resolve()))
+        if is_remote(location):
+            return cls(str(location), dict(storage_options) if storage_options else None)
+        return cls(str(local_path(location)))
 
     def check(self, *, overwrite: bool) -> bool:
         """Raise unless a store may be written here. Returns whether that replaces another."""
-        with self._redacted_errors():
-            files, path = self._files()
-            entries = files.ls(path, detail=False) if files.exists(path) else []
-        names = {entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries}
+        names = self._names()
         if not names:
-            if not (is_url(self.url) or Path(path).parent.is_dir()):
-                raise FileNotFoundError(f"there is no folder {Path(path).parent} to write in")
+            folder = Path(self.url).parent
+            if not (is_remote(self.url) or folder.is_dir()):
+                raise FileNotFoundError(f"there is no folder {folder} to write in")
             return False
         if not ({"zarr.json"} <= names <= {"zarr.json", "c", ".DS_Store"} and self._is_ours()):
             raise FileExistsError(
@@ -104,44 +116,46 @@ class Destination:
             "patch_shape": list(geometry.patch_shape),
             "data_range": geometry.data_range,
         }
-        with self._redacted_errors():
+        with reaching(self.url, self.storage_options):
             zarr.create_array(
-                self.url,
+                writable_store(self.url, self.storage_options),
                 shape=(n_patches, n_values),
                 chunks=(rows, n_values),
                 dtype=dtype,
                 compressors=[ZstdCodec(level=1), Crc32cCodec()],
-                attributes={_ATTRIBUTE: description},
+                attributes={MARK: description},
                 zarr_format=3,
-                storage_options=self.storage_options,
             )
         return rows
 
     def write(self, first_row: int, patches: np.ndarray) -> None:
         """Write whole chunks, those of zeros too, so that a missing chunk is always a fault."""
-        with self._redacted_errors():
-            array = self._open("r+")
-            settings: Any = {"write_empty_chunks": True}
-            array = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, settings))
-            array[first_row : first_row + len(patches)] = patches
+        array, rows = self._open_to_write(), slice(first_row, first_row + len(patches))
+        with reaching(self.url, self.storage_options):
+            with_retries(lambda: array.set_basic_selection(rows, patches))
 
     def mark(self, *, complete: bool) -> None:
         """Readers refuse a store until it is marked as complete, which is its last write."""
-        with self._redacted_errors():
-            attributes: Any = self._open("r+").attrs
-            attributes[_ATTRIBUTE] = attributes[_ATTRIBUTE] | {"complete": complete}
+        array = self._open_to_write()
+        description: Any = array.attrs[MARK]
+        attributes = {MARK: description | {"complete": complete}}
+        with reaching(self.url, self.storage_options):
+            with_retries(lambda: array.update_attributes(attributes))
 
     @contextmanager
     def replaced(self) -> Iterator["Destination"]:
         """Where to write the successor of the store here. A local one stays until that is whole."""
-        if is_url(self.url):
-            self._remove()
+        if is_remote(self.url):
+            self.check(overwrite=True)
+            self.mark(complete=False)  # so that an interruption leaves an incomplete store of ours
+            delete_store(self.url, self.storage_options)
             yield self
             return
         stem = f"{self.url}.{uuid.uuid4().hex[:8]}"
         new, old = f"{stem}.partial", f"{stem}.replaced"
         try:
             yield Destination(new)
+            self.check(overwrite=True)  # files may have been added in the meantime
         except BaseException:
             shutil.rmtree(new, ignore_errors=True)
             raise
@@ -149,39 +163,28 @@ class Destination:
         os.rename(new, self.url)
         shutil.rmtree(old)
 
-    def _remove(self) -> None:
-        """In an order such that an interruption leaves an incomplete store of ours."""
-        self.mark(complete=False)
-        with self._redacted_errors():
-            files, path = self._files()
-            if files.exists(f"{path}/c"):
-                files.rm(f"{path}/c", recursive=True)
-            files.rm(f"{path}/zarr.json")
+    def _names(self) -> set[str]:
+        """Of what is here: a folder's entries, or a file itself."""
+        if look_up(self.url, self.storage_options) is None:
+            return set()
+        if not is_remote(self.url):
+            return set(os.listdir(self.url)) if os.path.isdir(self.url) else {self.url}
+        with remote(self.url, self.storage_options) as (system, path):
+            entries = with_retries(lambda: system.ls(path, detail=False))
+        return {entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries}
 
-    def _open(self, mode: Any) -> zarr.Array:
-        return zarr.open_array(self.url, mode=mode, storage_options=self.storage_options)
-
-    def _files(self) -> tuple[fsspec.AbstractFileSystem, str]:
-        if not is_url(self.url):
-            return LocalFileSystem(), self.url
-        files, path = fsspec.url_to_fs(self.url, **(self.storage_options or {}))
-        files.invalidate_cache()
-        return files, path.rstrip("/")
+    def _open_to_write(self) -> zarr.Array:
+        try:  # read-only first, since a writable store would create its folder
+            metadata: Any = open_node(self.url, self.storage_options).metadata
+        except FileNotFoundError:
+            raise OutOfSightError(f"cannot find the new store {self}") from None
+        place = StorePath(writable_store(self.url, self.storage_options))
+        settings: Any = {"write_empty_chunks": True}
+        return zarr.Array(zarr.AsyncArray(metadata, place, settings))
 
     def _is_ours(self) -> bool:
         try:
-            description = self._open("r").attrs.get(_ATTRIBUTE)
-        except (OSError, TypeError, ValueError):
+            description = open_node(self.url, self.storage_options).attrs.get(MARK)
+        except (FileNotFoundError, FormatError):
             return False
         return isinstance(description, dict) and description.get("kind") == "patches"
-
-    @contextmanager
-    def _redacted_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (ImportError, MemoryError):
-            raise
-        except Exception as error:  # Each file system has its own exceptions.
-            if not is_url(self.url):
-                raise
-            raise OSError(f"cannot write {self}: {redact(error, self.storage_options)}") from None

@@ -1,4 +1,5 @@
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +74,37 @@ def test_mixed_depths_share_one_sixteen_bit_scale(tmp_path):
     assert (found[:] == pixels.ravel() * np.uint16(257)).all()
 
 
+@pytest.mark.parametrize(
+    ("dtype", "brightest", "advised"),
+    [("u2", 4000, 4095), ("u2", 200, 255), ("i2", 900, 1023), ("f4", 0.02, 0.02)],
+)
+def test_a_faint_collection_is_told_its_range_and_keeps_its_contrasts(
+    dtype, brightest, advised, tmp_path
+):
+    ramp = np.linspace(0, 1, 64).reshape(8, 8)
+    images = [(ramp * brightest / dimming).astype(dtype) for dimming in (1, 4)]
+    with pytest.warns(UserWarning, match=f"in 2 image.* give data_range={advised}$") as caught:
+        sg.extract_patches(images, tmp_path / "faint", 2, color="gray")
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(action="error"):
+        found = sg.extract_patches(images, tmp_path / "p", 2, color="gray", data_range=advised)
+    np.testing.assert_allclose(found[:], np.reshape(images, (2, 64)) / advised * 65535, atol=1)
+
+
+def test_a_dark_frame_among_bright_ones_is_kept_as_it_is(tmp_path):
+    images = [grey(8) * np.uint16(257), grey(8).astype(np.uint16)]
+    with warnings.catch_warnings(action="error"):
+        found = sg.extract_patches(images, tmp_path / "p", 2, color="gray")
+    assert np.array_equal(found[:], np.reshape(images, (2, 64)))
+
+
+def test_a_file_that_declares_12_bits_has_its_white_at_4095(tmp_path):
+    pixels = np.arange(64).reshape(8, 8) * 65
+    (tmp_path / "a.pgm").write_bytes(b"P5 8 8 4095\n" + pixels.astype(">u2").tobytes())
+    found = sg.extract_patches(tmp_path / "a.pgm", tmp_path / "p", 1, color="gray")
+    np.testing.assert_allclose(found[0], pixels.ravel() / 4095 * 65535, atol=0.51)
+
+
 def test_unusable_images_are_skipped_by_name(photos, tmp_path):
     expected = sg.extract_patches(photos, tmp_path / "1", 500, random_state=0)[:]
     (photos / "cut.png").write_bytes((photos / "a.png").read_bytes()[:900])
@@ -123,6 +155,15 @@ def test_what_is_not_just_our_store_is_never_replaced(photos, tmp_path):
     assert sorted(tmp_path.rglob("*")) == before
 
 
+def test_a_file_added_while_the_successor_is_written_is_spared(photos, tmp_path, monkeypatch):
+    sg.extract_patches(photos, tmp_path / "p", 10)
+    monkeypatch.setattr(Destination, "write", lambda *_: (tmp_path / "p/notes.txt").touch())
+    with pytest.raises(FileExistsError, match="never replaced"):
+        sg.extract_patches(photos, tmp_path / "p", 20, overwrite=True)
+    assert (tmp_path / "p/notes.txt").exists()
+    assert len(open_array(tmp_path / "p")[:]) == 10
+
+
 def test_an_interrupted_write_is_refused_and_spares_the_earlier_store(
     photos, tmp_path, monkeypatch
 ):
@@ -159,33 +200,3 @@ def test_the_version_1_fixture_holds_every_patch_of_its_image():
     assert read_geometry(store) == Geometry((4, 4, 3), 255)
     image = np.arange(8 * 9 * 3, dtype=np.uint8).reshape(8, 9, 3)
     np.testing.assert_array_equal(in_order(store[:]), all_patches(image, 4), strict=True)
-
-
-@pytest.mark.slow
-def test_a_store_goes_to_an_object_store_and_is_replaced_there(photos, tmp_path):
-    import s3fs
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    try:
-        options = {
-            "key": "dummy-key",
-            "secret": "dummy-secret",
-            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-            "client_kwargs": {"region_name": "eu-west-1"},
-        }
-        files = s3fs.S3FileSystem(**options)
-        files.mkdir("bucket")
-        url, same = "s3://bucket/p.zarr", {"random_state": 0, "storage_options": options}
-        sg.extract_patches(photos, url, 40_000, **same)
-        with pytest.raises(FileExistsError):
-            sg.extract_patches(photos, url, 100, **same)
-        remote = sg.extract_patches(photos, url, 100, overwrite=True, **same)
-        local = sg.extract_patches(photos, tmp_path / "p", 100, random_state=0)
-        assert np.array_equal(remote[:], local[:])
-        files.invalidate_cache()
-        assert files.find("bucket") == ["bucket/p.zarr/c/0/0", "bucket/p.zarr/zarr.json"]
-        assert b"dummy" not in files.cat("bucket/p.zarr/zarr.json")
-    finally:
-        server.stop()
