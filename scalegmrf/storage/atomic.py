@@ -4,9 +4,10 @@ import io
 import os
 import re
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -68,9 +69,12 @@ def atomic_write(
         return
     target = local_path(path)
     partial = target.with_name(_partial_name(target.name))
-    file = partial.open("xb")
-    try:
+    with ExitStack() as cleanup:
+        file = cleanup.enter_context(partial.open("xb"))
+        cleanup.callback(partial.unlink, missing_ok=True)
         with file:
+            with suppress(OSError):  # a disk without locks
+                cleanup.enter_context(_locked(partial))
             with suppress(OSError):  # no old file, or a disk without permissions
                 shutil.copymode(target, partial)
             yield file
@@ -78,8 +82,6 @@ def atomic_write(
             os.fsync(file.fileno())
         check_writable(path, overwrite=overwrite)
         partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def try_writing_beside(url: Location, storage_options: StorageOptions) -> None:
@@ -95,7 +97,20 @@ def remove_leftovers(target: Path) -> None:
     ours = re.compile(re.escape(_shortened(target.name)) + r"\.[0-9a-f]{8}\.partial")
     for path in target.parent.iterdir():
         if ours.fullmatch(path.name):
-            path.unlink(missing_ok=True)
+            with suppress(OSError), _locked(path):  # its writer holds the lock while it lives
+                path.unlink()
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    if sys.platform == "win32":  # which deletes no open file in any case
+        yield
+        return
+    import fcntl
+
+    with path.open("r+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
 
 
 def _upload(system: AbstractFileSystem, name: str, content: bytes) -> None:
@@ -107,11 +122,30 @@ def _upload(system: AbstractFileSystem, name: str, content: bytes) -> None:
     partial = _beside(name)
     try:
         system.pipe_file(partial, content)
-        system.mv(partial, name)
+        _rename_over(system, partial, name)
     except BaseException:
         with suppress(Exception):
             system.rm_file(partial)
         raise
+
+
+def _rename_over(system: AbstractFileSystem, partial: str, name: str) -> None:
+    """SMB refuses to rename onto a file, and WebHDFS does so without an error."""
+    try:
+        system.mv(partial, name)
+        if not system.exists(partial):
+            return
+    except Exception:  # each file system has its own exceptions
+        if not system.exists(name):
+            raise
+    former = partial.removesuffix(".partial") + ".replaced"
+    system.mv(name, former)
+    try:
+        system.mv(partial, name)
+    except BaseException:
+        system.mv(former, name)
+        raise
+    system.rm_file(former)
 
 
 def _beside(name: str) -> str:

@@ -80,8 +80,7 @@ class Checkpoint:
             arrays |= prefixed(str(number), own)
         meta = {"identity": self._identity, "seed": self.seed, "runs": plain_runs}
         try:
-            with reaching(self._path, self._storage_options):
-                self._write(Record("checkpoint", meta, arrays, VERSION))
+            self._write(Record("checkpoint", meta, arrays, VERSION))
             self._saved = runs
         except OSError as error:
             if not self._saved:

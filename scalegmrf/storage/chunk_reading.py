@@ -114,7 +114,7 @@ def _read(array: zarr.Array, region: Region) -> Reading:
     requests = _Requests(array.store)
 
     def numbers_under(metadata: Any) -> np.ndarray:
-        with reaching(str(array.store_path), credentials_of(array.store), always=True):
+        with reaching(redact(array.store_path), credentials_of(array.store), always=True):
             outcome = with_retries(lambda: requests.read(metadata, array.path, region))
         if isinstance(outcome, Exception):
             raise _DecodingError(redact(outcome))

@@ -66,7 +66,7 @@ def remote(url: Location, storage_options: StorageOptions) -> Iterator[tuple[Any
 
 def redact(text: object, storage_options: StorageOptions = None) -> str:
     """``text`` without the passwords and queries of URLs, or any value of ``storage_options``."""
-    cleaned = _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub("", str(text)))
+    cleaned = _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub("", _as_text(text)))
     for secret in sorted(_strings(storage_options), key=len, reverse=True):
         if len(secret) >= _SHORTEST_SECRET and "://" not in secret:
             cleaned = cleaned.replace(secret, "***")
@@ -92,6 +92,15 @@ def reaching(
         kind = next((kind for kind in kinds if isinstance(error, kind)), OSError)
         prefix = f"Cannot use {redact(location)}: "
         raise kind(prefix + redact(error, storage_options).removeprefix(prefix)) from None
+
+
+def _as_text(thing: Any) -> str:
+    """A place in a remote Zarr store as its URL, which Zarr's own ``str`` does not give."""
+    system = getattr(getattr(thing, "store", None), "fs", None)
+    if system is None:
+        return str(thing)
+    root = getattr(system, "sync_fs", system).unstrip_protocol(thing.store.path)
+    return f"{root}/{thing.path}".rstrip("/")
 
 
 def _strings(value: object) -> Iterator[str]:

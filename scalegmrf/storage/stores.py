@@ -1,10 +1,12 @@
 """Opening, creating and deleting Zarr stores, however they are named."""
 
+import json
 import shutil
+import zipfile
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import fsspec
 import zarr
@@ -28,7 +30,7 @@ MARK = "scalegmrf"
 """The attribute that describes a store of ours."""
 PATCH_STORE_VERSION = 1
 
-Source = Location | zarr.Array | zarr.Group | Store | StorePath | fsspec.FSMap
+Source: TypeAlias = Location | zarr.Array | zarr.Group | Store | StorePath | fsspec.FSMap
 
 _METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -169,7 +171,12 @@ def _local_store(path: Path) -> Store:
 
 
 def _open(place: StorePath, *, consolidated: bool | None) -> zarr.Array | zarr.Group:
-    return zarr.open(place.store, path=place.path, mode="r", use_consolidated=consolidated)
+    try:
+        return zarr.open(place.store, path=place.path, mode="r", use_consolidated=consolidated)
+    except (json.JSONDecodeError, zipfile.BadZipFile, KeyError, TypeError) as error:
+        raise FormatError(
+            f"{redact(place)} is damaged or unfinished ({error!r}). Restore it from a copy."
+        ) from None
 
 
 def _variables(group: zarr.Group) -> list[str]:

@@ -14,27 +14,14 @@ from scalegmrf.engine.doctor import examine
 from scalegmrf.storage.locations import redact
 from tests.cluster import harness
 from tests.cluster.harness import N_ITERATIONS, assert_identical, mixture, undisturbed
-
-KEY, SECRET = "made-up-key-4711", "made/up+secret-0815"
+from tests.servers import KEY, SECRET, s3_server
 
 
 @pytest.fixture(scope="module")
 def options(store):
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    given = {
-        "key": KEY,
-        "secret": SECRET,
-        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "client_kwargs": {"region_name": "us-east-1"},
-    }
-    system = fsspec.filesystem("s3", **given)
-    system.call_s3("create_bucket", Bucket="bucket")
-    system.put(str(store), "bucket/rows.zarr", recursive=True)
-    yield given
-    server.stop()
+    with s3_server() as server:
+        server.files.put(str(store), "bucket/rows.zarr", recursive=True)
+        yield server.options
 
 
 def assert_no_credentials(*things):
