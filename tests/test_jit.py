@@ -61,14 +61,10 @@ def test_a_kernel_runs_on_a_full_disk_and_older_code_is_not_taken_for_it(run, tm
 
 
 def test_compiling_is_announced_on_a_terminal_and_then_serves_a_read_only_install(run):
-    screen, terminal = os.openpty()
-    try:
+    reading, writing = os.openpty()
+    with open(reading) as screen, open(writing, "w") as terminal:
         assert run(stderr=terminal).stdout == "42 compiled\n"
         assert run(READ_ONLY, stderr=terminal).stdout == "42 loaded\n"
-        os.write(terminal, b"end\n")
-        lines = os.read(screen, 4096).decode().splitlines()
-    finally:
-        os.close(screen)
-        os.close(terminal)
-    assert len(lines) == 2
-    assert "compiling" in lines[0]
+        print("end", file=terminal, flush=True)
+        (line,) = iter(screen.readline, "end\n")
+    assert "compiling" in line

@@ -15,24 +15,24 @@ from scalegmrf.storage.checkpoints import Checkpoint
 from scalegmrf.storage.stores import open_array
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-MEANS = {
+CONTENTS = {
     "mixture-v1.npz": lambda path: sg.load(path).means_,
     "prior-v1.npz": lambda path: sg.load(path).mixture.means_,
-    "checkpoint-v1.npz": lambda path: Checkpoint(path, None).runs[0].parameters.means,
+    "checkpoint-v1.npz": lambda path: Checkpoint(path, None).runs[0].latest.parameters.means,
 }
 
 
-@pytest.mark.parametrize("name", MEANS)
+@pytest.mark.parametrize("name", CONTENTS)
 def test_new_entries_are_passed_over_and_a_new_version_is_refused(name, tmp_path):
     record = archive.read_record(FIXTURES / name)
     grown = replace(
         record, meta=record.meta | {"new": 1}, arrays=record.arrays | {"new": np.ones(2)}
     )
     archive.write_record(tmp_path / "grown", grown)
-    assert np.array_equal(MEANS[name](tmp_path / "grown"), MEANS[name](FIXTURES / name))
+    assert np.array_equal(CONTENTS[name](tmp_path / "grown"), CONTENTS[name](FIXTURES / name))
     archive.write_record(tmp_path / "future", replace(record, version=99))
     with pytest.raises(sg.FormatError, match="Upgrade scalegmrf"):
-        MEANS[name](tmp_path / "future")
+        CONTENTS[name](tmp_path / "future")
 
 
 def test_a_patch_store_may_gain_attributes(tmp_path):
