@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from scalegmrf.imaging.restoration.groups import Search, refine
+from scalegmrf.imaging.restoration.nonlocal_bayes import Search, refine
 from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 
 # Schedules fitted to the tuning images gained under 0.03 dB on this one, the original.

@@ -16,7 +16,7 @@ from scalegmrf.imaging.restoration.noise_model import FREQUENCIES, radial_freque
 # Bands are numbered as FREQUENCIES are. Detail shows most in the low ones. White noise is measured
 # in the fine ones, and correlated noise in the middle ones, the finest that it still fills.
 LOW, MIDDLE, FINE = slice(2, 5), slice(4, 6), slice(6, 8)
-FEWEST_BLOCKS = 24
+FEWEST_BLOCKS = 24  # in a range, so that its quietest quarter still gives a steady mean
 _MOST_RANGES = 10
 # Blocks that overlap agree whatever they show, so a range needs the area of this many that do not.
 _SEPARATE_BLOCKS = 8
@@ -26,6 +26,7 @@ _NEAR_FLOOR = 1.5
 # Where no range is trusted, the noise lies an unknown way below every floor. That guess, a variance
 # of e⁻² times the lowest, weighs as much as this share of one trusted range.
 _DOUBT = 0.1
+_N_POINTS = 16  # on each curve of a model; more than there are ranges
 
 
 def band_energies(blocks: np.ndarray) -> np.ndarray:
@@ -78,7 +79,7 @@ class Floors:
     """The brightness at which each floor was measured."""
     levels: np.ndarray
     """The floors, as variances."""
-    supports: np.ndarray
+    flat_shares: np.ndarray
     """The share of each range's blocks that lie near its floor."""
 
     @classmethod
@@ -122,7 +123,7 @@ class Floors:
 
     def pooled(self, spectra: np.ndarray, trust: np.ndarray) -> np.ndarray:
         """(bands,): the amplitudes that the ranges' ``spectra`` have in common."""
-        weights = self.sizes * self.supports * (trust + 0.01) + 1e-9
+        weights = self.sizes * self.flat_shares * (trust + 0.01) + 1e-9
         return np.exp(np.average(np.log(spectra), axis=0, weights=weights) / 2)
 
     def believed(self, trust: np.ndarray) -> np.ndarray:
@@ -131,6 +132,17 @@ class Floors:
         weights = trust**2 * self.sizes / (1 + (steps[:, None] - steps) ** 2)
         suggested = (weights @ logs + _DOUBT * (logs.min() - 2)) / (weights.sum(axis=1) + _DOUBT)
         return np.exp(trust * logs + (1 - trust) * np.minimum(logs, suggested))
+
+
+def ramp(values: np.ndarray | float, ends: tuple[float, float]) -> np.ndarray:
+    """0 at the first of ``ends``, 1 at the second, and constant beyond them."""
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
+
+
+def resampled(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """(2, points): a curve with as many points as every model has."""
+    places = np.linspace(0, len(values) - 1, _N_POINTS)
+    return np.array([np.interp(places, np.arange(len(row)), row) for row in (values, variances)])
 
 
 def _quietest(scores: np.ndarray, share: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from scalegmrf.imaging.prior import PatchPrior, bundled_spectra, spectra_of
 from scalegmrf.imaging.restoration import denoising
 from scalegmrf.imaging.restoration.calibration import Calibration, Units
 from scalegmrf.imaging.restoration.channel_groups import Group
-from scalegmrf.imaging.restoration.correlated import denoise_correlated
+from scalegmrf.imaging.restoration.whitening import denoise_correlated
 from scalegmrf.imaging.restoration.inpainting import smooth_fill
 from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 from scalegmrf.imaging.restoration.stabilising import Stabiliser
