@@ -9,7 +9,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 from scalegmrf.imaging.files.image_writing import check_destination, write_pictures
 from scalegmrf.imaging.files.picture import Picture
-from scalegmrf.imaging.restoration.restore import denoise
+from scalegmrf.imaging.restoration.image_denoising import denoise
 from scalegmrf.imaging.training.patch_extraction import extract_patches
 from scalegmrf.imaging.training.prior_fitting import fit_patch_prior
 from scalegmrf.storage.atomic import check_writable

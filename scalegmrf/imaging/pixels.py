@@ -21,7 +21,7 @@ _GREY_WEIGHTS = np.array([0.2989, 0.5870, 0.1140])
 LARGEST_WORKING_VALUE = 1e12
 # The bundled priors lose little on images that fill from an eighth of the range to three times it,
 # and several dB beyond. Unclipped noise of σ = 100/255 reaches about 2 ranges beyond either end.
-_LEAST_FILL, _MOST_FILL, _MOST_REACH = 1 / 8, 3, 5
+_LEAST_FILL, _MOST_FILL, _MOST_EXCURSION = 1 / 8, 3, 5
 
 
 def check_size(height: int, width: int) -> None:
@@ -132,7 +132,7 @@ class Scale:
         return not (
             self._is_underfilled(low, high)
             or high - low > _MOST_FILL * self.span
-            or self._reach(low, high) > _MOST_REACH
+            or self._excursion(low, high) > _MOST_EXCURSION
         )
 
     def range_advice(self, low: float, high: float) -> str | None:
@@ -149,7 +149,8 @@ class Scale:
         # An 8-bit image that is this faint is a dark photograph, not data in other units.
         return self.dtype.itemsize > 1 and high - low < _LEAST_FILL * self.span
 
-    def _reach(self, low: float, high: float) -> float:
+    def _excursion(self, low: float, high: float) -> float:
+        """How far the values get from black, in ranges."""
         return max(high - self.black, self.black - low) / self.span
 
     def complaint(self, low: float, high: float, *, narrow: bool = True) -> str | None:
@@ -162,13 +163,13 @@ class Scale:
             f"the {self.dtype} values run from {low:g} to {high:g}, but are taken to span "
             f"{self.black:g} to {self.black + self.span:g}; give their full range as data_range"
         )
-        reach, is_integer = self._reach(low, high), self.dtype.kind != "f"
-        if reach * WORKING_RANGE > LARGEST_WORKING_VALUE or (
+        excursion, is_integer = self._excursion(low, high), self.dtype.kind != "f"
+        if excursion * WORKING_RANGE > LARGEST_WORKING_VALUE or (
             is_integer and high - low + 1 < self.span / 2**16
         ):
             raise ValueError(message)
         is_narrow = narrow and is_integer and 1 < high - low < self.span / 250
-        return message if reach > _MOST_REACH or is_narrow else None
+        return message if excursion > _MOST_EXCURSION or is_narrow else None
 
 
 def value_limits(colors: np.ndarray, known: np.ndarray | None = None) -> tuple[float, float]:

@@ -12,14 +12,14 @@ import numpy as np
 
 from scalegmrf.imaging.pixels import Scale, check_amount, value_limits
 from scalegmrf.imaging.restoration.blocks import SMALLEST_BLOCK, cut_blocks
-from scalegmrf.imaging.restoration.channel_groups import Group, group_channels
+from scalegmrf.imaging.restoration.channel_groups import ChannelGroup, group_channels
 from scalegmrf.imaging.restoration.noise_estimation import estimate_from_blocks
 from scalegmrf.imaging.restoration.noise_model import NoiseModel, white_noise
 
 if TYPE_CHECKING:
     from scalegmrf.imaging.prior import PatchPrior
 
-_MOST_VALUES = 250_000
+_MOST_VALUES = 250_000  # sampled for the units; enough to see a thousandth of them
 # A few hot or dead pixels must not decide the units.
 _OUTLIERS = 0.001
 # An extreme that this share of the pixels have exactly is where the sensor or the file clipped.
@@ -40,8 +40,15 @@ class Calibration:
     """The units of each channel, the channels that are filtered together, and the noise."""
 
     units: tuple[Units, ...]
-    groups: tuple[Group, ...]
+    groups: tuple[ChannelGroup, ...]
     noise: NoiseModel
+
+    @property
+    def separate_groups(self) -> list[ChannelGroup]:
+        """The groups for inpainting and deblurring, which take channels together only as RGB."""
+        if self.groups[0].is_color:
+            return [self.groups[0]]
+        return [ChannelGroup((channel,)) for channel in range(len(self.units))]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, for ``json.dump``."""
@@ -58,7 +65,7 @@ class Calibration:
         dtype = np.dtype(entries["dtype"])
         return cls(
             tuple(Units(Scale(dtype, *row[:2]), *row[2:]) for row in entries["units"]),
-            tuple(map(Group.from_dict, entries["groups"])),
+            tuple(map(ChannelGroup.from_dict, entries["groups"])),
             NoiseModel.from_dict(entries["noise"]),
         )
 

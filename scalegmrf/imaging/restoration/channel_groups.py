@@ -17,7 +17,7 @@ _MOST_IMBALANCE = 4
 
 
 @dataclass(frozen=True)
-class Group:
+class ChannelGroup:
     """One channel; or three that are RGB; or any number that show much the same detail."""
 
     channels: tuple[int, ...]
@@ -35,7 +35,7 @@ class Group:
         }
 
     @classmethod
-    def from_dict(cls, entries: Mapping[str, Any]) -> "Group":
+    def from_dict(cls, entries: Mapping[str, Any]) -> "ChannelGroup":
         """The group that ``to_dict`` described."""
         covariance = None if entries["covariance"] is None else np.array(entries["covariance"])
         return cls(tuple(entries["channels"]), entries["is_color"], covariance)
@@ -46,9 +46,12 @@ def group_channels(
     scales: Sequence[Scale],
     contrasts: Sequence[float],
     is_color: bool | None,
-) -> tuple[Group, ...]:
+) -> tuple[ChannelGroup, ...]:
     """Groups that hold each channel once. ``is_color=None`` lets three channels decide."""
-    color, singles = Group((0, 1, 2), True), [Group((channel,)) for channel in range(len(scales))]
+    color, singles = (
+        ChannelGroup((0, 1, 2), True),
+        [ChannelGroup((channel,)) for channel in range(len(scales))],
+    )
     if is_color or len(scales) == 1:
         return (color,) if is_color else tuple(singles)
     features = [_features(cut_blocks(samples, c, s, _MOST_BLOCKS)) for c, s in enumerate(scales)]
@@ -66,7 +69,7 @@ def group_channels(
     linked = np.flatnonzero(is_alike.sum(axis=1) > 1)
     if not len(linked):
         return tuple(singles)
-    joint = Group(tuple(linked.tolist()), False, covariance[np.ix_(linked, linked)])
+    joint = ChannelGroup(tuple(linked.tolist()), False, covariance[np.ix_(linked, linked)])
     return (joint, *(group for group in singles if group.channels[0] not in linked))
 
 

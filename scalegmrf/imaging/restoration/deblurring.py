@@ -4,17 +4,22 @@ A photograph does not wrap around. So the sharp image is sought on a larger canv
 part of its blur that the camera saw is compared with the data.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft
+from scipy.sparse.linalg import LinearOperator, cg
 
 from scalegmrf.imaging.restoration.patch_step import Effort, Passes, PatchStep
 
 SMALLEST_SIGMA = 0.3
 """The noise of 8-bit rounding. Below it, errors in the kernel would swamp the result."""
-# Tuned on Gaussian and motion blurs.
+# The patch step assumes noise that falls from the first of these to the last, times √σ. The penalty
+# of half-quadratic splitting is σ² over that variance, times a factor. All three were tuned on
+# Gaussian and motion blurs.
 _FIRST_NOISE, _LAST_NOISE_AT_UNIT_SIGMA = 50.0, 4.5
-_PULL = 0.23
-_CG_STEPS = 4
+_PENALTY = 0.23
+_CG_STEPS = 4  # each solve starts from the last, so the border keeps mending from pass to pass
 
 PLANS = {
     "fast": Passes(Effort(3, 2, 0.3, taper=2), 4),
@@ -38,7 +43,7 @@ def deblur_tile(
     sharp = filtered = blur.extend(image)
     evidence = blur.transposed(sharp)
     for turn, noise in enumerate(np.geomspace(max(_FIRST_NOISE, last), last, plan.n_passes)):
-        sharp = blur.solve(evidence, filtered, float(_PULL * (sigma / noise) ** 2), sharp)
+        sharp = blur.solve(evidence, filtered, float(_PENALTY * (sigma / noise) ** 2), sharp)
         filtered = step(sharp, float(noise) ** 2, turn, origin)
     return filtered[blur.frame]
 
@@ -72,31 +77,28 @@ class _Blur:
         return self._filter(canvas * self.seen, self.transfer.conj())
 
     def solve(
-        self, evidence: np.ndarray, anchor: np.ndarray, pull: float, start: np.ndarray
+        self, evidence: np.ndarray, anchor: np.ndarray, penalty: float, start: np.ndarray
     ) -> np.ndarray:
-        """Approach the x with (AᵀA + pull) x = evidence + pull · anchor, by conjugate gradients.
+        """Solve (AᵀA + penalty) x = evidence + penalty · anchor roughly, by conjugate gradients.
 
         The preconditioner is the exact inverse for an image that wraps around, so one step
         settles the interior and the others mend the border.
         """
 
-        def normal(x: np.ndarray) -> np.ndarray:
-            return self.transposed(self._filter(x, self.transfer)) + pull * x
+        def operator(apply: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
+            shape = start.size, start.size
+            return LinearOperator(shape, lambda x: apply(x.reshape(start.shape)), dtype=start.dtype)
 
-        inverse = 1 / (np.abs(self.transfer) ** 2 + pull)
-        x, residual = start, evidence + pull * anchor - normal(start)
-        direction, previous = np.zeros_like(x), np.inf
-        for _ in range(_CG_STEPS):
-            preconditioned = self._filter(residual, inverse)
-            size = float(np.vdot(residual, preconditioned))
-            direction = preconditioned + size / previous * direction
-            product = normal(direction)
-            curvature = float(np.vdot(direction, product))
-            if min(size, curvature) <= 0:
-                break
-            x, residual = x + size / curvature * direction, residual - size / curvature * product
-            previous = size
-        return x
+        inverse = 1 / (np.abs(self.transfer) ** 2 + penalty)
+        solution, _ = cg(
+            operator(lambda x: self.transposed(self._filter(x, self.transfer)) + penalty * x),
+            (evidence + penalty * anchor).ravel(),
+            start.ravel(),
+            rtol=1e-9,  # below float32's precision, so only an exact solution stops early
+            maxiter=_CG_STEPS,
+            M=operator(lambda residual: self._filter(residual, inverse)),
+        )
+        return solution.reshape(start.shape)
 
     def _filter(self, canvas: np.ndarray, transfer: np.ndarray) -> np.ndarray:
         return fft.irfft2(fft.rfft2(canvas, axes=(0, 1)) * transfer, self.canvas, axes=(0, 1))

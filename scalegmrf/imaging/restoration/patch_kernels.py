@@ -141,7 +141,7 @@ def share_out(costs: np.ndarray, chosen: np.ndarray, temperature: float, least: 
     A component is struck when its share is under ``least`` times the largest. At temperature
     zero, only the cheapest stays.
     """
-    reach = -temperature * np.log(least)
+    largest_gap = -temperature * np.log(least)
     for p in range(costs.shape[0]):
         best = 0
         for slot in range(costs.shape[1]):
@@ -151,7 +151,7 @@ def share_out(costs: np.ndarray, chosen: np.ndarray, temperature: float, least: 
         for slot in range(costs.shape[1]):
             if slot == best:
                 costs[p, slot] = 1
-            elif chosen[p, slot] >= 0 and costs[p, slot] - lowest < reach:
+            elif chosen[p, slot] >= 0 and costs[p, slot] - lowest < largest_gap:
                 costs[p, slot] = np.exp((lowest - costs[p, slot]) / temperature)
             else:
                 costs[p, slot] = 0

@@ -9,7 +9,9 @@ from scalegmrf.imaging.restoration.calibration import Calibration, warn
 from scalegmrf.imaging.restoration.noise_model import NoiseModel
 from scalegmrf.imaging.restoration.white_noise import white_level
 
-_MOST_VALUES = 512
+_MOST_ROWS = 512
+# Along a row, noise turns up or down at two pixels in three, and a photograph at one in three.
+_MOST_TURNS = 0.15
 # Rounding to whole numbers adds an error of deviation 0.29, and erases faint areas altogether.
 _FEWEST_COUNTS = 2
 _BLOCKS_PER_PLANE = 250
@@ -18,17 +20,22 @@ _MOST_DISAGREEMENT = 1.5
 
 
 def check_alpha(pixels: np.ndarray) -> None:
-    """Warn if the channel that is taken as alpha is rough nearly everywhere, as no alpha is."""
-    if pixels.ndim == 3 and pixels.shape[2] in (2, 4) and min(pixels.shape[:2]) > 2:
-        alpha = pixels[:: -(-len(pixels) // _MOST_VALUES), :, -1]
-        rises, falls = alpha[:, 1:] > alpha[:, :-1], alpha[:, 1:] < alpha[:, :-1]
-        turns = (rises[:, 1:] & falls[:, :-1]) | (falls[:, 1:] & rises[:, :-1])
-        # Noise turns at two pixels in three, and a photograph at one in three.
-        if turns.mean() > 0.15:
-            warn(
-                f"the last of {pixels.shape[2]} channels is taken as alpha and left as it is, but "
-                "it looks like data; give channel_axis=-1 to restore it too"
-            )
+    """Warn if the channel that is taken as alpha looks like data."""
+    if pixels.ndim == 3 and pixels.shape[2] in (2, 4) and looks_like_data(pixels[..., -1]):
+        warn(
+            f"the last of {pixels.shape[2]} channels is taken as alpha and left as it is, but "
+            "it looks like data; give channel_axis=-1 to restore it too"
+        )
+
+
+def looks_like_data(channel: np.ndarray) -> bool:
+    """Whether a channel (height, width) is rough nearly everywhere, as no alpha is."""
+    if min(channel.shape) <= 2:
+        return False
+    rows = channel[:: -(-len(channel) // _MOST_ROWS)]
+    rises, falls = rows[:, 1:] > rows[:, :-1], rows[:, 1:] < rows[:, :-1]
+    turns = (rises[:, 1:] & falls[:, :-1]) | (falls[:, 1:] & rises[:, :-1])
+    return bool(turns.mean() > _MOST_TURNS)
 
 
 def check_rounding(planes: Sequence[np.ndarray], noise: NoiseModel) -> None:

@@ -1,25 +1,23 @@
-"""Restore one plane, or one part of it, given what all parts share."""
+"""Denoise a region of an image, given the calibration that all regions share."""
 
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import TypeVar
+from concurrent.futures import Executor
 
 import numpy as np
 
-from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, check_amount, check_count, value_limits
-from scalegmrf.imaging.prior import PatchPrior, bundled_spectra, spectra_of
+from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import denoising
 from scalegmrf.imaging.restoration.calibration import Calibration, Units
-from scalegmrf.imaging.restoration.channel_groups import Group
-from scalegmrf.imaging.restoration.whitening import denoise_correlated
-from scalegmrf.imaging.restoration.inpainting import smooth_fill
-from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
+from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
 from scalegmrf.imaging.restoration.stabilising import Stabiliser
+from scalegmrf.imaging.restoration.tile_restoration import (
+    choose_plan,
+    patch_step,
+    restore_into,
+    threads,
+)
 from scalegmrf.imaging.restoration.tiles import MARGIN, Tile, tiles
-
-_Plan = TypeVar("_Plan")
+from scalegmrf.imaging.restoration.whitening import denoise_correlated
 
 REGION_MARGIN = 2 * MARGIN
 """The context that any noise needs. Correlated noise is also filtered at a quarter of the size."""
@@ -40,10 +38,11 @@ def denoise_region(
 ) -> np.ndarray:
     """A denoised copy of ``pixels`` (height, width, channels), which start at ``origin``.
 
-    Regions join without seams if each has ``REGION_MARGIN`` pixels of context and starts on a
+    Regions join without seams if each has ``context_margin`` pixels of context and starts on a
     multiple of ``tiles.ALIGNMENT``.
     """
-    value_limits(np.ma.getdata(pixels), ~pixels.mask if np.ma.is_masked(pixels) else None)  # type: ignore[attr-defined]
+    known = ~np.ma.getmaskarray(pixels) if np.ma.is_masked(pixels) else None
+    value_limits(np.ma.getdata(pixels), known)  # refuses NaN
     result = np.array(pixels)
     with threads(n_threads) as pool:
         for tile in denoising_tiles(pixels.shape, calibration):
@@ -59,33 +58,14 @@ def check_settings(quality: str, strength: float, n_threads: int | None) -> None
         check_count("n_threads", n_threads)
 
 
-def choose_plan(plans: Mapping[str, _Plan], quality: str) -> _Plan:
-    """The preset that ``quality`` names."""
-    if not isinstance(quality, str) or quality not in plans:
-        raise ValueError(f"quality must be one of {', '.join(map(repr, plans))}, not {quality!r}")
-    return plans[quality]
-
-
-@contextmanager
-def threads(n_threads: int) -> Iterator[Executor]:
-    """A pool for the patch step, with BLAS kept from starting threads of its own."""
-    with one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
-        yield pool
-
-
-def patch_step(
-    prior: PatchPrior | None, n_channels: int, effort: Effort, pool: Executor
-) -> PatchStep:
-    """The patch step under ``prior``, or under the bundled one for 1 or 3 channels."""
-    spectra = spectra_of(prior, pool) if prior else bundled_spectra(n_channels, pool)
-    return PatchStep(spectra, effort, pool)
+def context_margin(calibration: Calibration) -> int:
+    """The pixels of context that a region needs on each side, with this noise."""
+    return MARGIN if (calibration.noise.spectra == 1).all() else REGION_MARGIN
 
 
 def denoising_tiles(shape: tuple[int, ...], calibration: Calibration) -> list[Tile]:
     """Tiles with as much context as this noise needs."""
-    return tiles(
-        shape, reach=0 if (calibration.noise.spectra == 1).all() else REGION_MARGIN - MARGIN
-    )
+    return tiles(shape, context_margin(calibration) - MARGIN)
 
 
 def denoise_into(
@@ -103,7 +83,7 @@ def denoise_into(
     plan, noise = denoising.PLANS[quality], calibration.noise
     corner = origin[0] + tile.origin[0], origin[1] + tile.origin[1]
 
-    def denoise_group(noisy: np.ndarray, group: Group, units: list[Units]) -> np.ndarray:
+    def denoise_group(noisy: np.ndarray, group: ChannelGroup, units: list[Units]) -> np.ndarray:
         rows = list(group.channels)
         blacks, steps = np.array([(unit.scale.black, unit.scale.unit) for unit in units]).T
         values = (noise.values[rows] - blacks[:, None]) / steps[:, None]
@@ -143,46 +123,6 @@ def denoise_into(
     for group in calibration.groups:
         if strength > 0 and noise.sigmas[list(group.channels)].any():
             restore_into(result, pixels, tile, group, calibration, denoise_group)
-
-
-def restore_into(
-    result: np.ndarray,
-    pixels: np.ndarray,
-    tile: Tile,
-    group: Group,
-    calibration: Calibration,
-    restore: Callable[[np.ndarray, Group, list[Units]], np.ndarray],
-    *,
-    holes_only: bool = False,
-) -> None:
-    """Apply ``restore`` to a group's channels of one tile, on the working scale.
-
-    The values that ``pixels`` masks are never read. Either they are kept, or only they change.
-    """
-    part = pixels[tile.outer][..., list(group.channels)]
-    units = [calibration.units[channel] for channel in group.channels]
-    holes = np.ma.getmaskarray(part)
-    damaged = to_working(part, units)
-    if holes.any() and not holes_only:
-        damaged = smooth_fill(damaged, holes)
-    restored = restore(damaged, group, units)[tile.kept]
-    for at, (channel, unit) in enumerate(zip(group.channels, units, strict=True)):
-        values = unit.scale.from_working(restored[..., at])
-        # Samples of a large image may have missed values beyond what looked like its limits.
-        known = np.ma.getdata(part)[..., at][~holes[..., at]]
-        if unit.floor is not None and not (known < unit.floor).any():
-            values = np.where(values < unit.floor, unit.floor, values)
-        if unit.ceiling is not None and not (known > unit.ceiling).any():
-            values = np.where(values > unit.ceiling, unit.ceiling, values)
-        changed = holes[tile.kept][..., at] == holes_only
-        np.copyto(result[tile.inner][..., channel], values, "unsafe", where=changed)
-
-
-def to_working(pixels: np.ndarray, units: list[Units]) -> np.ndarray:
-    """Each channel on its working scale, with zero in place of masked values."""
-    planes = [np.ma.filled(pixels[..., channel], 0) for channel in range(len(units))]
-    values = np.dstack([u.scale.to_working(p) for u, p in zip(units, planes, strict=True)])
-    return np.where(np.ma.getmask(pixels), np.float32(0), values)
 
 
 def _unclip(noisy: np.ndarray, pixels: np.ndarray, units: list[Units], sigmas: np.ndarray) -> None:

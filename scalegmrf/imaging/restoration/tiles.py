@@ -5,7 +5,9 @@ import math
 from dataclasses import dataclass
 
 TILE_SIZE = 1280
+"""At this size the margins add a sixth to the work, and a tile needs some hundred megabytes."""
 MARGIN = 48
+"""Pixels farther from a tile than this change its result by less than rounding does."""
 ALIGNMENT = 16
 """Tiles start on multiples of this, so that their shrunken copies share one grid too."""
 
@@ -31,9 +33,9 @@ class Tile:
         return tuple(slice(part.start - start, part.stop - start) for part, start in pairs)
 
 
-def tiles(shape: tuple[int, ...], reach: int = 0) -> list[Tile]:
-    """Tiles of about equal size, with ``reach`` pixels of context on top of the usual margin."""
-    margin = _aligned(MARGIN + reach)
+def tiles(shape: tuple[int, ...], extra_margin: int = 0) -> list[Tile]:
+    """Tiles of about equal size, with ``MARGIN + extra_margin`` pixels of context."""
+    margin = _aligned(MARGIN + extra_margin)
     return [
         Tile((outer_rows, outer_columns), (rows, columns))
         for (outer_rows, rows), (outer_columns, columns) in itertools.product(

@@ -1,0 +1,141 @@
+"""Check an image that is given as an array, and run the tasks that restore it."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scalegmrf.engine.runner import Runner
+from scalegmrf.imaging.pixels import as_pixels, check_count
+from scalegmrf.imaging.prior import PatchPrior
+from scalegmrf.imaging.restoration.calibration import (
+    Calibration,
+    calibrate,
+)
+from scalegmrf.imaging.restoration.noise_model import NoiseModel
+from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
+from scalegmrf.imaging.restoration.plausibility import (
+    check_alpha,
+)
+from scalegmrf.imaging.restoration.tile_restoration import (
+    threads,
+)
+from scalegmrf.progress import progress
+
+
+@dataclass(frozen=True)
+class ImageJob:
+    """A checked image as planes, and the array that its restoration is written to."""
+
+    layout: Layout
+    planes: list[np.ndarray]
+    """(height, width, channels) each, masked where values are missing."""
+    result: np.ndarray
+    is_grey_as_rgb: bool
+    """Then ``planes`` hold only the first of three equal channels."""
+    prior: PatchPrior | None
+    n_threads: int
+
+    @classmethod
+    def of(
+        cls,
+        image: ArrayLike,
+        channel_axis: ChannelAxis,
+        prior: PatchPrior | None,
+        n_threads: int | None,
+        mask: ArrayLike | None = None,
+    ) -> "ImageJob":
+        if hasattr(image, "shape") and not hasattr(image, "mode"):
+            Layout.of(image.shape, channel_axis)  # before a lazy array is read
+        pixels = as_pixels(image)
+        layout = Layout.of(pixels.shape, channel_axis)
+        if not (prior is None or isinstance(prior, PatchPrior)):
+            raise TypeError(
+                f"prior must be a PatchPrior, from fit_patch_prior or load, not {prior!r:.60}"
+            )
+        if n_threads is not None:
+            check_count("n_threads", n_threads)
+        if layout.is_photograph:
+            check_alpha(pixels)
+        planes = layout.planes(pixels)
+        masks = layout.planes(np.ma.getmaskarray(image)) if np.ma.is_masked(image) else None
+        if mask is not None:
+            masks = _holes(mask, pixels.shape, layout, masks)
+        if masks is not None:
+            planes = [np.ma.array(p, mask=m) for p, m in zip(planes, masks, strict=True)]
+        is_grey_as_rgb = (
+            layout.is_photograph
+            and layout.n_channels == 3
+            and (prior is None or prior.patch_shape[2] == 1)
+            and bool(np.ma.allequal(planes[0][..., 1:], planes[0][..., :1]))
+        )
+        planes = [planes[0][..., :1]] if is_grey_as_rgb else planes
+        return cls(
+            layout, planes, pixels.copy(), is_grey_as_rgb, prior, n_threads or Runner().n_threads()
+        )
+
+    @property
+    def results(self) -> list[np.ndarray]:
+        return self.layout.planes(self.result)
+
+    def calibrate(
+        self,
+        planes: Sequence[np.ndarray],
+        *,
+        sigma: float | None = None,
+        noise: NoiseModel | None = None,
+        data_range: float | None,
+    ) -> Calibration:
+        return calibrate(
+            planes,
+            prior=self.prior,
+            sigma=sigma,
+            noise=noise,
+            data_range=data_range,
+            is_photograph=self.layout.is_photograph,
+        )
+
+    def run(
+        self, title: str, tasks: Sequence[Callable[[Executor], None]], verbose: bool
+    ) -> np.ndarray:
+        with (
+            progress(title, len(tasks), show=verbose) as meter,
+            threads(self.n_threads) as pool,
+        ):
+            for task in tasks:
+                task(pool)
+                meter.advance()
+        if self.is_grey_as_rgb:
+            (colors,) = self.results
+            colors[..., 1:] = colors[..., :1]
+        return self.result
+
+
+def masked_like(image: ArrayLike, result: np.ndarray) -> np.ndarray:
+    if isinstance(image, np.ma.MaskedArray):
+        return np.ma.array(result, mask=np.ma.getmask(image).copy(), fill_value=image.fill_value)
+    return result
+
+
+def _holes(
+    mask: ArrayLike, shape: tuple[int, ...], layout: Layout, masks: list[np.ndarray] | None
+) -> list[np.ndarray]:
+    """For each plane, the pixels that ``mask`` or its own one of ``masks`` marks in any channel."""
+    flags, axis = np.asarray(mask), layout.channel_axis
+    others = tuple(side for at, side in enumerate(shape) if at != axis)
+    if flags.shape not in (others[-2:], others, shape) or flags.dtype.kind not in "buif":
+        raise ValueError(
+            f"mask must be boolean with shape {others[-2:]}, as the image is, "
+            f"not {flags.dtype} with shape {flags.shape}"
+        )
+    missing = flags != 0
+    if axis is not None and flags.shape == shape:
+        missing = missing.any(axis=axis)
+    holes = list(np.broadcast_to(missing, others).reshape(-1, *others[-2:], 1))
+    if masks is not None:
+        holes = [h | m.any(axis=2, keepdims=True) for h, m in zip(holes, masks, strict=True)]
+    if any(plane.all() for plane in holes):
+        raise ValueError("mask marks every pixel as missing; it must be true only at the holes")
+    return [np.broadcast_to(plane, (*others[-2:], layout.n_channels)) for plane in holes]
