@@ -136,7 +136,7 @@ def info(
     path: Annotated[str, Argument(help="A prior, model, checkpoint or store: a path or a URL.")],
 ) -> None:
     """Describe a prior, a model, a checkpoint or a patch store."""
-    from scalegmrf.cli.facts import describe
+    from scalegmrf.cli.file_facts import describe
 
     facts = describe(path)
     for name, value in facts.items():

@@ -1,6 +1,8 @@
 import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
@@ -78,6 +80,12 @@ def test_info_describes_mixtures_and_single_gaussians(run):
     assert re.search(r"mean edges: +3.0", run("info mixture.npz"))
     assert re.search(r"edges: +3", run("info single.npz"))
     assert "not a patch prior" in run("denoise photos out --prior mixture.npz", status=1)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_info_describes_a_checkpoint_of_any_version(run, version):
+    shutil.copy(Path(__file__).parents[1] / f"fixtures/checkpoint-v{version}.npz", "fit.ckpt")
+    assert re.search(r"checkpoint\n(.*\n)*iterations: +[1-9]", run("info fit.ckpt"))
 
 
 def test_the_demo_improves_a_photograph_and_draws_it(run):

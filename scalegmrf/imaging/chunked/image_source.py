@@ -26,7 +26,7 @@ from scalegmrf.storage.stores import MARK, credentials_of, open_array, open_node
 
 _PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _STORES = (str, os.PathLike, zarr.Array, zarr.Group, Store, zarr.storage.StorePath, fsspec.FSMap)
-_CHUNK_SIDE = 1024  # for arrays that have no chunks of their own
+_CHUNK_SIDE = 1024  # for arrays that have no chunks of their own; one such chunk is a block
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scalegmrf.engine.runner import Runner
 from scalegmrf.imaging.chunked.block_grid import BlockGrid, Region
 from scalegmrf.imaging.chunked.image_source import ArrayForm, ImageSource
 from scalegmrf.imaging.chunked.result_store import ResultStore
-from scalegmrf.imaging.chunked.waves import in_waves
+from scalegmrf.imaging.chunked.task_waves import in_waves
 from scalegmrf.progress import progress
 
 

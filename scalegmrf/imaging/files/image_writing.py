@@ -7,10 +7,10 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from scalegmrf.imaging.files.metadata import Metadata, exif_bytes
+from scalegmrf.imaging.files.image_metadata import Metadata, exif_bytes
 from scalegmrf.imaging.files.picture import Picture, only_image
 from scalegmrf.imaging.files.png_chunks import chunks_lost_elsewhere, encode_png
-from scalegmrf.imaging.files.tiff_tags import SHARED_WITH_EXIF
+from scalegmrf.imaging.files.tiff_tags import SHARED_WITH_EXIF, tag_codes
 from scalegmrf.imaging.files.tiff_writing import BIG_SUFFIXES, write_tiff
 from scalegmrf.storage.atomic import atomic_write, check_writable
 
@@ -22,12 +22,14 @@ _FORMATS = {
     **dict.fromkeys((".tif", ".tiff", *BIG_SUFFIXES), "TIFF"),
 }
 SUFFIXES = tuple(_FORMATS)
+# In pixels. These are limits of the formats.
 _LONGEST_SIDE = {"JPEG": 65_500, "WEBP": 16_383}
 _PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
     "BMP": {},
 }
+# The kinds of metadata that each format has a place for.
 _PLACES = {
     "TIFF": {"colour profile", "resolution", "EXIF", "XMP", "IPTC"},
     "PNG": {"colour profile", "resolution", "EXIF", "XMP"},
@@ -36,9 +38,14 @@ _PLACES = {
     "BMP": {"resolution"},
 }
 # A JPEG's segments hold 65,533 bytes, some of which name the segment.
-_LONGEST_JPEG_BLOCK = 65_504
+_LONGEST_JPEG_PART = 65_504
 # These EXIF tags describe a JPEG's encoding or repeat the resolution, so a TIFF has its own.
-_EXIF_OF_THE_ENCODING = {256, 257, 258, 259, 262, 277, 282, 283, 284, 296, 530, 531}
+_EXIF_OF_THE_ENCODING = tag_codes(
+    """
+    ImageWidth ImageLength BitsPerSample Compression PhotometricInterpretation SamplesPerPixel
+    PlanarConfiguration YCbCrSubSampling YCbCrPositioning XResolution YResolution ResolutionUnit
+    """
+)
 
 
 def check_destination(path: Path, pictures: list[Picture], *, overwrite: bool) -> None:
@@ -81,20 +88,20 @@ def write_pictures(path: Path, pictures: list[Picture], *, overwrite: bool = Fal
 
 
 def _write_with_pillow(file: IO[bytes], picture: Picture, name: str) -> None:
-    blocks = {k: v for k, v in _blocks(picture.metadata, name).items() if _fits(k, v, name)}
-    if resources := blocks.get("IPTC"):
+    parts = {k: v for k, v in _parts(picture.metadata, name).items() if _fits(k, v, name)}
+    if resources := parts.get("IPTC"):
         segment = b"Photoshop 3.0\0" + resources
-        blocks["IPTC"] = b"\xff\xed" + struct.pack(">H", len(segment) + 2) + segment
+        parts["IPTC"] = b"\xff\xed" + struct.pack(">H", len(segment) + 2) + segment
     keywords = {"colour profile": "icc_profile", "resolution": "dpi", "IPTC": "extra"}
-    options = {keywords.get(kind, kind.lower()): block for kind, block in blocks.items()}
+    options = {keywords.get(kind, kind.lower()): part for kind, part in parts.items()}
     Image.fromarray(picture.pixels).save(file, name, **_PILLOW_OPTIONS[name], **options)
 
 
-def _blocks(metadata: Metadata, name: str) -> dict[str, Any]:
+def _parts(metadata: Metadata, name: str) -> dict[str, Any]:
     """The parts of the metadata that are there, by the names that users know."""
     if name != "PNG":
         metadata = metadata.with_text_as_exif()
-    blocks = {
+    parts = {
         "colour profile": metadata.icc_profile,
         "resolution": metadata.dpi,
         "EXIF": exif_bytes(metadata.exif),
@@ -102,12 +109,12 @@ def _blocks(metadata: Metadata, name: str) -> dict[str, Any]:
         "IPTC": metadata.photoshop,
         "comment": None if name == "PNG" else metadata.text.get("Comment", "").encode(),
     }
-    return {kind: block for kind, block in blocks.items() if block}
+    return {kind: part for kind, part in parts.items() if part}
 
 
-def _fits(kind: str, block: Any, name: str) -> bool:
+def _fits(kind: str, part: Any, name: str) -> bool:
     is_segment = name == "JPEG" and kind != "colour profile"  # A profile may span several.
-    return kind in _PLACES[name] and not (is_segment and len(block) > _LONGEST_JPEG_BLOCK)
+    return kind in _PLACES[name] and not (is_segment and len(part) > _LONGEST_JPEG_PART)
 
 
 def _losses(picture: Picture, name: str) -> list[str]:
@@ -119,9 +126,7 @@ def _losses(picture: Picture, name: str) -> list[str]:
     if name == "TIFF" and picture.pages:
         return lost
     lost += metadata.tiff_only
-    lost += [
-        kind for kind, block in _blocks(metadata, name).items() if not _fits(kind, block, name)
-    ]
+    lost += [kind for kind, part in _parts(metadata, name).items() if not _fits(kind, part, name)]
     if name != "PNG":
         lost += chunks_lost_elsewhere(metadata)
         lost += [f"text {key!r}" for key in metadata.with_text_as_exif().text if key != "Comment"]

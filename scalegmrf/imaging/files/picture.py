@@ -5,9 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from scalegmrf.imaging.files.metadata import Metadata
+from scalegmrf.imaging.files.image_metadata import Metadata
 from scalegmrf.imaging.pixels import check_size
 from scalegmrf.limits import check_memory
+
+SIDEWAYS = (5, 6, 7, 8)
+"""The EXIF orientations that swap height and width."""
 
 TiffTag = tuple[int | str, int, int, Any, bool]
 """Code, type, count, value and "first page only", as tifffile's ``extratags`` takes them."""
@@ -20,7 +23,7 @@ class TiffPage:
     position: int
     """Among all the pages of the file."""
     plane: int | slice
-    """Among the picture's planes. A slice is one block of planes, as ImageJ stores a stack."""
+    """Among the picture's planes. A slice if they all follow this page, as in ImageJ's stacks."""
     options: dict[str, Any]
     """For ``tifffile.TiffWriter.write``."""
     tags: tuple[TiffTag, ...] = ()
@@ -114,7 +117,7 @@ def check_room(height: int, width: int, n_bytes: int) -> None:
 
 def upright(pixels: np.ndarray, orientation: int, row_axis: int = 0) -> np.ndarray:
     """Apply an EXIF orientation, 1 to 8."""
-    if orientation in (5, 6, 7, 8):
+    if orientation in SIDEWAYS:
         pixels = pixels.swapaxes(row_axis, row_axis + 1)
     if orientation in (2, 3, 6, 7):
         pixels = np.flip(pixels, row_axis + 1)

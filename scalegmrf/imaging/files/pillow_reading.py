@@ -14,8 +14,8 @@ from PIL import ExifTags, Image, ImageCms, JpegImagePlugin, UnidentifiedImageErr
 
 from scalegmrf.imaging.files import jpeg_containers
 from scalegmrf.imaging.files.deep_formats import decode_exactly, pnm_comment
-from scalegmrf.imaging.files.metadata import Metadata, decoded, exif_tags, upright_xmp
-from scalegmrf.imaging.files.picture import Picture, check_room, upright
+from scalegmrf.imaging.files.image_metadata import Metadata, decoded, exif_tags, upright_xmp
+from scalegmrf.imaging.files.picture import SIDEWAYS, Picture, check_room, upright
 from scalegmrf.imaging.files.png_chunks import XMP_KEYWORD, sort_chunks
 
 # Pillow knows more, but hands some of them (EPS) to outside programs.
@@ -39,7 +39,7 @@ def read_with_pillow(path: Path) -> Picture:
         extra = None
         if image.format == "JPEG2000":
             extra = jpeg_containers.jpeg2000_extra_samples(content, np.atleast_3d(pixels).shape[2])
-    if metadata.dpi and orientation in (5, 6, 7, 8):
+    if metadata.dpi and orientation in SIDEWAYS:
         metadata = replace(metadata, dpi=metadata.dpi[::-1])
     if white and white == np.iinfo(pixels.dtype).max:
         white = None

@@ -8,15 +8,17 @@ import imagecodecs
 import numpy as np
 from PIL.PngImagePlugin import PngInfo
 
-from scalegmrf.imaging.files.metadata import Metadata, exif_bytes
+from scalegmrf.imaging.files.image_metadata import Metadata, exif_bytes
 
 XMP_KEYWORD = "XML:com.adobe.xmp"
 _SIGNATURE_BYTES = 8
-_HEADER_BYTES = 33
+_HEADER_BYTES = 33  # the signature and the IHDR chunk
+_PALETTE_TYPE = 3
 _INCHES_PER_METRE = 39.3701
 _READ_ELSEWHERE = {b"tRNS", b"iCCP", b"eXIf", b"tEXt", b"zTXt", b"iTXt"}
 # These depend on how the pixels are encoded, and mean nothing without it.
 _OF_THE_ENCODING = {b"hIST", b"sPLT", b"iDOT"}
+# These are in the samples' own units, so they hold only if the depth and colour type stay.
 _OF_THE_SAMPLES = {b"bKGD": "background colour", b"sBIT": "significant bits"}
 _STILL_TRUE = {
     b"gAMA": "gamma",
@@ -36,11 +38,12 @@ def sort_chunks(png: bytes) -> tuple[tuple[tuple[bytes, bytes], ...], list[str]]
     """The chunks that a restored copy should repeat, and the names of those it cannot."""
     chunks = list(_chunks(png))
     depth, color_type = chunks[0][1][8:10]
-    keeps_samples = depth >= 8 and color_type != 3 and b"tRNS" not in dict(chunks)
+    keeps_samples = depth >= 8 and color_type != _PALETTE_TYPE and b"tRNS" not in dict(chunks)
     kept, lost = [], []
     for name, content in chunks:
         is_dpi = name == b"pHYs" and content.endswith(b"\1")
-        if name[:1].isupper() or name in _READ_ELSEWHERE | _OF_THE_ENCODING or is_dpi:
+        is_critical = name[:1].isupper()  # The case of a name's letters says how to treat it.
+        if is_critical or name in _READ_ELSEWHERE | _OF_THE_ENCODING or is_dpi:
             continue
         is_safe_to_copy = name[3:].islower()
         if is_safe_to_copy or name in _STILL_TRUE or (keeps_samples and name in _OF_THE_SAMPLES):

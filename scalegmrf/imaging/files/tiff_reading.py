@@ -13,7 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from scalegmrf.imaging.chunked.image_axes import ends_in_channels
 from scalegmrf.imaging.files import tiff_tags
-from scalegmrf.imaging.files.picture import Picture, TiffPage, check_room, upright
+from scalegmrf.imaging.files.picture import SIDEWAYS, Picture, TiffPage, check_room, upright
 from scalegmrf.imaging.files.pillow_reading import convert_tiff_page
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -33,7 +33,7 @@ class _Stack:
     axes: str = ""
     shape: tuple[int, ...] = ()
     channel_axis: int | Literal["auto"] | None = "auto"
-    block: tifffile.TiffPageSeries | None = None
+    contiguous: tifffile.TiffPageSeries | None = None
     """Set if the planes lie one after another, described by the first page alone."""
 
 
@@ -106,8 +106,8 @@ def _stacks(all_series: list[tifffile.TiffPageSeries], pages: list[_Page]) -> It
             continue
         n_planes = series.size // first.size
         layout = *_stack_axes(series, first), _channel_axis(series, first)
-        is_block = series.is_truncated or (series.kind == "imagej" and series.dataoffset)
-        if is_block and n_planes > 1:
+        is_contiguous = series.is_truncated or (series.kind == "imagej" and series.dataoffset)
+        if is_contiguous and n_planes > 1:
             for page in pages[first.index : first.index + (1 if series.is_truncated else n_planes)]:
                 del unclaimed[page.offset]
             yield _Stack([first], *layout, series)
@@ -183,8 +183,8 @@ def _read_stack(path: Path, stack: _Stack) -> Picture:
     pages = tuple(
         TiffPage(
             page.index,
-            plane if stack.block is None else slice(None),
-            _options(page, picture, stack, is_sideways=is_turned and orientation >= 5),
+            plane if stack.contiguous is None else slice(None),
+            _options(page, picture, stack, is_sideways=is_turned and orientation in SIDEWAYS),
             tiff_tags.copy_tags(page, converted=is_converted, turned=is_turned),
             tiff_tags.read_directories(page) or {},
             1 if is_turned else orientation,
@@ -200,8 +200,8 @@ def _read_stack(path: Path, stack: _Stack) -> Picture:
 
 def _read_values(stack: _Stack) -> Picture:
     first = stack.pages[0]
-    if stack.block is not None:
-        planes = stack.block.asarray().reshape(-1, *first.shape)
+    if stack.contiguous is not None:
+        planes = stack.contiguous.asarray().reshape(-1, *first.shape)
     else:
         planes = np.empty((len(stack.pages), *first.shape), first.dtype)
         for plane, page in zip(planes, stack.pages, strict=True):
@@ -255,7 +255,10 @@ def _options(page: _Page, picture: Picture, stack: _Stack, *, is_sideways: bool)
         options["colormap"] = page.colormap
     if page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0:
         options["tile"] = page.tilelength, page.tilewidth
-    if stack.block is not None:
+    if stack.contiguous is not None:
         # MetaMorph's count of planes is among the tags that are lost, so its pages are spelt out.
-        options |= {"compression": None, "truncate": stack.block.is_truncated and not page.is_stk}
+        options |= {
+            "compression": None,
+            "truncate": stack.contiguous.is_truncated and not page.is_stk,
+        }
     return options

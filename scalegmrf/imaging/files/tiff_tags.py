@@ -13,27 +13,60 @@ import tifffile
 from PIL import Image
 from tifffile import DATATYPE
 
-from scalegmrf.imaging.files.metadata import EXIF_DIRECTORIES, Metadata, exif_tags, upright_xmp
-from scalegmrf.imaging.files.picture import TiffTag
+from scalegmrf.imaging.files.image_metadata import (
+    EXIF_DIRECTORIES,
+    Metadata,
+    exif_tags,
+    upright_xmp,
+)
+from scalegmrf.imaging.files.picture import SIDEWAYS, TiffTag
+
+
+def tag_codes(names: str) -> set[int]:
+    """The numbers of the tags whose names, as tifffile spells them, are parted by spaces."""
+    return {int(tifffile.TIFF.TAGS[name]) for name in names.split()}
+
 
 DESCRIPTION, ORIENTATION, LARGEST_VALUE, XMP, PHOTOSHOP, NO_DATA = 270, 274, 281, 700, 34377, 42113
 _COLOR_MAP, _ICC_PROFILE, _GDAL_METADATA = 320, 34675, 42112
 # The writer sets these anew: the layout of the pixels, their compression, and the resolution.
-_OF_THE_STORAGE = {254, 255, *range(256, 260), 262, 266, 273, 277, 278, 279, 282, 283, 284}
-_OF_THE_STORAGE |= {288, 289, 292, 293, 296, 317, *range(322, 326), 330, 338, 339, 347}
-_OF_THE_STORAGE |= {*range(512, 522), *range(529, 533), 32997, 32998, 50674}
+_OF_THE_STORAGE = tag_codes(
+    """
+    NewSubfileType SubfileType SubIFDs ImageWidth ImageLength ImageDepth BitsPerSample SampleFormat
+    SamplesPerPixel ExtraSamples PhotometricInterpretation PlanarConfiguration FillOrder
+    StripOffsets StripByteCounts RowsPerStrip FreeOffsets FreeByteCounts
+    TileOffsets TileByteCounts TileWidth TileLength TileDepth
+    Compression Predictor T4Options T6Options LercParameters
+    JPEGTables JPEGProc JPEGInterchangeFormat JPEGInterchangeFormatLength JPEGRestartInterval
+    JPEGLosslessPredictors JPEGPointTransforms JPEGQTables JPEGDCTables JPEGACTables
+    YCbCrCoefficients YCbCrSubSampling YCbCrPositioning ReferenceBlackWhite
+    XResolution YResolution ResolutionUnit
+    """
+)
 # These no longer hold once a page has been converted to grey or RGB of 8 bits.
-_OF_THE_COLORS = {280, LARGEST_VALUE, 301, _COLOR_MAP, 332, 333, 334, 336, 340, 341, NO_DATA}
-# These hold positions in the file: MetaMorph's, Olympus's, Zeiss's, Hamamatsu's and others.
-_POINTERS = {400, *range(33628, 33632), 33560, 34361, 34412, 40965, 65426, 65432}
+_OF_THE_COLORS = tag_codes(
+    """
+    MinSampleValue MaxSampleValue SMinSampleValue SMaxSampleValue TransferFunction ColorMap
+    InkSet InkNames NumberOfInks DotRange GDAL_NODATA
+    """
+)
+# These hold positions in the file, which would be wrong in a copy. Hamamatsu's have no names.
+_POINTERS = {65426, 65432} | tag_codes(
+    """
+    GlobalParametersIFD InteroperabilityTag UIC1tag UIC2tag UIC3tag UIC4tag OlympusSIS MM_Header
+    CZ_LSMINFO
+    """
+)
 # Photoshop's layers are a second, unrestored copy of the image.
 _LAYERS = 37724
-# TIFF shares these with EXIF: document, description, make, model, software, date, artist,
-# computer, copyright, and Windows' title, comment, author, keywords and subject.
-SHARED_WITH_EXIF = {269, DESCRIPTION, 271, 272, 305, 306, 315, 316, 33432}
-SHARED_WITH_EXIF |= {*range(40091, 40096), *EXIF_DIRECTORIES}
-_RATIONALS = {5: "u4", 10: "i4"}
-_DIRECTORY_TYPES = (13, 18)
+SHARED_WITH_EXIF = tag_codes(
+    """
+    DocumentName ImageDescription Make Model Software DateTime Artist HostComputer Copyright
+    XPTitle XPComment XPAuthor XPKeywords XPSubject ExifTag GPSTag
+    """
+)
+_RATIONALS: dict[int, str] = {DATATYPE.RATIONAL: "u4", DATATYPE.SRATIONAL: "i4"}
+_DIRECTORY_TYPES = (DATATYPE.IFD, DATATYPE.IFD8)
 _GDAL_STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 
 
@@ -109,7 +142,7 @@ def shared_metadata(page: tifffile.TiffPage, copies: tuple[TiffTag, ...]) -> Met
     if resolution is None or page.resolutionunit == tifffile.RESUNIT.NONE:
         return metadata
     across, down = page.get_resolution(tifffile.RESUNIT.INCH)
-    is_sideways = page.tags.valueof(ORIENTATION) in (5, 6, 7, 8)
+    is_sideways = page.tags.valueof(ORIENTATION) in SIDEWAYS
     return replace(metadata, dpi=(down, across) if is_sideways else (across, down))
 
 

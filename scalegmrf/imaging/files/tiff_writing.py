@@ -10,7 +10,7 @@ from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from tifffile import DATATYPE
 
 from scalegmrf.imaging.files import tiff_tags
-from scalegmrf.imaging.files.metadata import EXIF_DIRECTORIES, Metadata, encodable
+from scalegmrf.imaging.files.image_metadata import EXIF_DIRECTORIES, Metadata, encodable
 from scalegmrf.imaging.files.picture import Picture, TiffPage, TiffTag, as_stored
 
 BIG_SUFFIXES = (".btf", ".tf2", ".tf8")
@@ -96,9 +96,9 @@ def _new_page(metadata: Metadata) -> TiffPage:
             tags.append((code, DATATYPE.ASCII, 0, value.encode("latin-1"), True))
         elif isinstance(value, bytes):
             tags.append((code, DATATYPE.BYTE, len(value), value, True))
-    for code, block in ((tiff_tags.XMP, metadata.xmp), (tiff_tags.PHOTOSHOP, metadata.photoshop)):
-        if block:
-            tags.append((code, DATATYPE.BYTE, len(block), block, True))
+    for code, part in ((tiff_tags.XMP, metadata.xmp), (tiff_tags.PHOTOSHOP, metadata.photoshop)):
+        if part:
+            tags.append((code, DATATYPE.BYTE, len(part), part, True))
     options = {"iccprofile": metadata.icc_profile, "resolution": metadata.dpi}
     directories = {code: exif[code] for code in EXIF_DIRECTORIES if code in exif}
     return TiffPage(0, 0, options, tuple(tags), directories)

@@ -9,9 +9,15 @@ from scalegmrf.imaging.pixels import Scale
 from scalegmrf.imaging.restoration.inpainting import smooth_fill
 
 BLOCK = 16
+"""Pixels a side: wide enough for the low frequencies of correlated noise, yet often flat."""
 SMALLEST_BLOCK = 8
+"""A patch's side, which is enough to measure white noise."""
 MOST_BLOCKS = 4000
+"""A megapixel in all, so that the estimate costs no more on a larger image."""
+# Blocks that lie closer together share nearly all their pixels, and add work but no knowledge.
 _LEAST_STRIDE = 3
+# Masked pixels are filled smoothly, which lowers a block's variance by about their share. Where
+# few blocks are this whole, the most complete tenth is used.
 _MOST_MASKED = 0.02
 
 

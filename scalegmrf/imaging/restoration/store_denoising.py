@@ -23,7 +23,7 @@ from scalegmrf.imaging.chunked.image_source import (
 )
 from scalegmrf.imaging.chunked.pyramids import build_pyramids
 from scalegmrf.imaging.chunked.result_store import ResultStore, digest_of
-from scalegmrf.imaging.chunked.waves import in_waves
+from scalegmrf.imaging.chunked.task_waves import in_waves
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.calibration import Calibration, calibrate, warn
 from scalegmrf.imaging.restoration.noise_model import NoiseModel

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image, ImageCms
 
+from scalegmrf.imaging.files.image_metadata import Metadata
 from scalegmrf.imaging.files.image_reading import read_picture
 from scalegmrf.imaging.files.image_writing import write_pictures
-from scalegmrf.imaging.files.metadata import Metadata
 from scalegmrf.imaging.files.picture import Picture
 from tests.imaging.photographs import color
 

@@ -1,14 +1,15 @@
 """What ``scalegmrf info`` says of each kind of file."""
 
 import os
-from typing import Any
 
 import numpy as np
 
 import scalegmrf as sg
 from scalegmrf.imaging.training.patch_store import read_geometry
-from scalegmrf.storage.archive import interpreting, read_record
+from scalegmrf.storage.archive import Record, interpreting, read_record
 from scalegmrf.storage.locations import is_url
+from scalegmrf.storage.parameters import unprefixed
+from scalegmrf.storage.run_state import unpack_run
 from scalegmrf.storage.stores import open_array
 
 
@@ -24,7 +25,7 @@ def describe(path: str) -> dict[str, object]:
         return _store(path)  # An object store has no folders to tell it by.
     if record.kind == "checkpoint":
         with interpreting(path):
-            return _checkpoint(record.meta)
+            return _checkpoint(record)
     model = sg.load(path)
     if isinstance(model, sg.PatchPrior):
         patches = {"patch shape": model.patch_shape, "data range": f"{model.data_range:g}"}
@@ -47,15 +48,17 @@ def _store(path: str) -> dict[str, object]:
     return {"kind": "Zarr array", **facts}
 
 
-def _checkpoint(meta: dict[str, Any]) -> dict[str, object]:
-    identity, run = meta["identity"], meta["runs"][-1]
+def _checkpoint(record: Record) -> dict[str, object]:
+    identity, runs = record.meta["identity"], record.meta["runs"]
+    arrays = unprefixed(str(len(runs) - 1), record.arrays)
+    latest = unpack_run(runs[-1], arrays, identity, record.version)
     return {
         "kind": "checkpoint",
         "components": identity["n_components"],
         "variables": identity["columns"],
         "rows": identity["rows"],
-        "restart": len(meta["runs"]),
-        "iterations": f"{len(run['bounds'])}{' of the warm-up' if run['warming_up'] else ''}",
+        "restart": len(runs),
+        "iterations": len(latest.history),
     }
 
 
@@ -64,7 +67,7 @@ def _mixture(mixture: sg.GMRFMixture) -> dict[str, object]:
     return {
         "components": len(edges),
         "variables": mixture.n_features_in_,
-        "precision": type(mixture.precision or sg.DebiasedGlasso()).__name__,
+        "precision": "default" if mixture.precision is None else type(mixture.precision).__name__,
         "mean edges": f"{np.mean(edges):.1f}",
         "iterations": mixture.n_iter_,
         "converged": "yes" if mixture.converged_ else "no",

@@ -75,7 +75,7 @@ def exif_tags(exif: Image.Exif) -> dict[int, Any] | None:
 
 
 def exif_bytes(tags: dict[int, Any]) -> bytes:
-    """The block that JPEG, PNG and WebP embed. Empty if there are no tags."""
+    """The bytes that JPEG, PNG and WebP embed. Empty if there are no tags."""
     exif = Image.Exif()
     exif.update(encodable(tags))
     return exif.tobytes() if tags else b""
