@@ -106,7 +106,7 @@ def test_a_gpu_that_computes_wrongly_fails_its_self_check_and_is_not_used():
 
 
 @pytest.mark.parametrize(
-    "step", [GPU_E_STEP, "scalegmrf.solvers.known_support.device_scaling:_CliqueTables.factor"]
+    "step", [GPU_E_STEP, "scalegmrf.solvers.known_support.device_blocks:DeviceBlocks.factor"]
 )
 def test_a_gpu_that_fails_at_work_costs_time_and_is_tried_again_by_the_next_fit(step):
     install_gpu()

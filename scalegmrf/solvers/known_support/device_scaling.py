@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from scalegmrf.backend import Device
+from scalegmrf.solvers.known_support.device_blocks import DeviceBlocks
 from scalegmrf.solvers.known_support.proportional_scaling import StoppingRule
 from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.conjugate_gradients import Array
 from scalegmrf.solvers.linalg.device_algebra import (
-    checked_cholesky,
     groups_that_fit,
     invert,
     invert_from_factor,
@@ -28,77 +28,41 @@ def scale_on_device(
     """``scale_proportionally`` for each problem, in batches that fit on the device."""
     graph = problems[0].graph
     tables = graph.kept_for(device, _CliqueTables)
-    size = 8 * (10 * graph.n**2 + 8 * len(graph.cliques.slots) + 2 * tables.n_terms)
     attempts = []
-    for group in groups_that_fit([size] * len(problems), device):
+    for group in groups_that_fit([tables.bytes_needed] * len(problems), device):
         attempts += _scale(tables, problems[group], rules[group], device)
     return attempts
 
 
-class _CliqueTables:
-    """A graph's index tables on a device. The blocks of all its cliques are laid end to end."""
+class _CliqueTables(DeviceBlocks):
+    """The blocks of a graph's maximal cliques, in the order of a sweep."""
 
     def __init__(self, graph: Graph, device: Device) -> None:
-        self.device, self.xp, self.n = device, device.xp, graph.n
-        cliques, length = graph.cliques, len(graph.rows)
-        sizes, slots = cliques.sizes, cliques.slots.astype(np.int64)
-        self.slots, self.identity = device.put(slots), device.put(graph.diagonal.astype(float))
-        self.dense = device.put(graph.unpack(np.arange(1, length + 1)).ravel())
+        cliques, sizes = graph.cliques, graph.cliques.sizes
+        super().__init__(graph, cliques, device)
         members, ends = device.put(cliques.members), np.cumsum(sizes**2)
         # Cliques come by falling first member, so the last variables drop out as a sweep goes on.
         needed = np.maximum.accumulate(cliques.members[cliques.starts[1:] - 1][::-1])[::-1] + 1
         self.cliques = [
-            (members[first : first + m], m, end - m * m, end, reach)
-            for first, m, end, reach in np.c_[cliques.starts[:-1], sizes, ends, needed].tolist()
+            (members[first : first + m], m, end - m * m, end, n_needed)
+            for first, m, end, n_needed in np.c_[cliques.starts[:-1], sizes, ends, needed].tolist()
         ]
-        # Blocks of one size are inverted in one call.
-        size_of = np.repeat(sizes, sizes**2)
-        self.by_size = [(device.put(np.flatnonzero(size_of == m)), m) for m in set(sizes.tolist())]
-        order = np.concatenate([np.flatnonzero(size_of == m) for _, m in self.by_size])
-        self.restored = device.put(np.argsort(order))
-        # The array API has no scatter-add, and a GPU's atomic one adds in no fixed order. So each
-        # entry of Q gathers its terms from the blocks. Position 0 is a zero, for padding.
-        terms, counts = np.argsort(slots, kind="stable"), np.bincount(slots)
-        table = np.zeros((length, counts.max()), np.int64)
-        table[np.arange(counts.max()) < counts[:, None]] = terms + 1
-        self.terms, self.n_terms = device.put(table.ravel()), table.size
-        self.weights = device.put(graph.weights)
-
-    def factor(self, Q: Array) -> tuple[Array, Array]:
-        """Cholesky factors, and (B, 1) log det Q, which is −∞ if Q is indefinite or too large."""
-        xp = self.xp
-        matrices = xp.reshape(self._gather(Q, self.dense), (-1, self.n, self.n))
-        factors, log_dets = checked_cholesky(matrices, self.device)
-        bounded = xp.max(Q, axis=1, keepdims=True) < LARGEST_PRECISION
-        return factors, xp.where(bounded, log_dets, -xp.inf)
-
-    def invert_blocks(self, blocks: Array) -> Array:
-        xp, count, parts = self.xp, blocks.shape[0], []
-        for positions, m in self.by_size:
-            squares = xp.reshape(xp.take(blocks, positions, axis=1), (-1, m, m))
-            parts.append(xp.reshape(invert(squares, xp), (count, -1)))
-        return xp.take(xp.concat(parts, axis=1), self.restored, axis=1)
 
     def sweep(self, Q: Array, factor: Array, blocks: Array, inverses: Array) -> tuple[Array, Array]:
         """Q after a step on each clique, and the objective's (B, 1) fall, to second order."""
         xp, count = self.xp, Q.shape[0]
         W, marginal_precisions, differences = invert_from_factor(factor, xp), [], []
-        for C, m, first, end, reach in self.cliques:
+        for C, m, first, end, n_needed in self.cliques:
             V = xp.take(W, C, axis=1)
             W_CC = xp.take(V, C, axis=2)
             P, D = invert(W_CC, xp), xp.reshape(blocks[:, first:end], (count, m, m)) - W_CC
-            B = P @ V[:, :, :reach]
-            W = W[:, :reach, :reach] + xp.matrix_transpose(B) @ (D @ B)
+            B = P @ V[:, :, :n_needed]
+            W = W[:, :n_needed, :n_needed] + xp.matrix_transpose(B) @ (D @ B)
             marginal_precisions.append(xp.reshape(P, (count, -1)))
             differences.append(xp.reshape(D, (count, -1)))
         steps = inverses - xp.concat(marginal_precisions, axis=1)
-        decrease = -0.5 * xp.sum(steps * xp.concat(differences, axis=1), axis=1, keepdims=True)
-        terms = xp.reshape(self._gather(steps, self.terms), (count, Q.shape[1], -1))
-        return Q + xp.sum(terms, axis=2) / self.weights, decrease
-
-    def _gather(self, values: Array, table: Array) -> Array:
-        xp = self.xp
-        return xp.take(xp.concat([xp.zeros_like(values[:, :1]), values], axis=1), table, axis=1)
+        gain = -0.5 * xp.sum(steps * xp.concat(differences, axis=1), axis=1, keepdims=True)
+        return Q + self.sum(steps), gain
 
 
 def _scale(
@@ -108,8 +72,8 @@ def _scale(
     device: Device,
 ) -> list[Attempt]:
     xp, cold = device.xp, problems[0].graph.diagonal.astype(float)
-    blocks = xp.take(device.put(np.array([each.S for each in problems])), tables.slots, axis=1)
-    inverses = tables.invert_blocks(blocks)
+    blocks = tables.blocks_of(device.put(np.array([each.S for each in problems])))
+    inverses = tables.invert(blocks)
     Q = device.put(np.array([cold if each.start is None else each.start for each in problems]))
     factor, log_det = tables.factor(Q)
     Q = xp.where(log_det > -xp.inf, Q, tables.identity)
@@ -126,11 +90,11 @@ def _scale(
             Q, factor, blocks, inverses = (
                 xp.take(each, kept, axis=0) for each in (Q, factor, blocks, inverses)
             )
-        swept, decrease = tables.sweep(Q, factor, blocks, inverses)
+        swept, gains = tables.sweep(Q, factor, blocks, inverses)
         factor, log_det = tables.factor(swept)
         Q = xp.where(log_det > -xp.inf, swept, Q)
         trace = xp.sum(Q * tables.identity, axis=1, keepdims=True)
-        reports = device.get(xp.concat([decrease, trace, log_det], axis=1))
+        reports = device.get(xp.concat([gains, trace, log_det], axis=1))
         restarts, gaps = np.zeros(len(running), bool), {}
         for row, k in enumerate(running.tolist()):
             gain, total, determinant = reports[row]

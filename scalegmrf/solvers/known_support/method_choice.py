@@ -22,6 +22,7 @@ from scalegmrf.solvers.known_support.proportional_scaling import (
     suits_scaling,
 )
 from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem, SupportProblem
+from scalegmrf.solvers.known_support.simultaneous_scaling import scale_simultaneously
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.connected_components import block_of, solve_by_blocks
 from scalegmrf.solvers.linalg.device_algebra import groups_that_fit
@@ -68,9 +69,7 @@ def maximise_likelihoods(
         return [on_host(problem, goal) for problem in problems]
     graph = problems[0].graph
     if all(problem.graph is graph for problem in problems) and suits_scaling(graph):
-        scaled = [ScaledProblem(problem) for problem in problems]
-        attempts = scale_on_device(scaled, [_sweeping(each, goal) for each in scaled], device)
-        outcomes = [_after_scaling(*pair, goal) for pair in zip(scaled, attempts, strict=True)]
+        outcomes = _scaled_on_device([ScaledProblem(problem) for problem in problems], goal, device)
     elif goal.rough:
         outcomes = [
             on_host(problem, goal) if _splits(problem.graph) else _first_try(problem, goal)
@@ -168,6 +167,27 @@ def _sweeping(problem: ScaledProblem, goal: Goal) -> StoppingRule:
     tol = goal.tol / 100 if goal.certified else goal.tol
     small_gain = problem.original.small_gain(_SMALL_SWEEP) if goal.rough else 0.0
     return StoppingRule(problem.graph.n, tol, goal.max_iter // 2, small_gain)
+
+
+def _scaled_on_device(
+    problems: list[ScaledProblem], goal: Goal, device: Device
+) -> list[Solution | _Unfinished]:
+    attempts: dict[int, Attempt] = {}
+
+    def sweep_the_rest(stage: Goal) -> dict[int, Attempt]:
+        left = [k for k in range(len(problems)) if k not in attempts]
+        rules = [_sweeping(problems[k], stage) for k in left]
+        swept = scale_on_device([problems[k] for k in left], rules, device) if left else []
+        return dict(zip(left, swept, strict=True))
+
+    if not goal.rough:  # a rough solve must take the host's steps, to end where the host does
+        starts = {k: each.start for k, each in enumerate(problems) if each.start is not None}
+        attempts |= scale_simultaneously(problems, starts, goal.tol, device)
+        warmed = sweep_the_rest(replace(goal, max_iter=2 * _WARM_UP_SWEEPS))
+        starts = {k: attempt.Q for k, attempt in warmed.items()}
+        attempts |= scale_simultaneously(problems, starts, goal.tol, device)
+    attempts |= sweep_the_rest(goal)
+    return [_after_scaling(problem, attempts[k], goal) for k, problem in enumerate(problems)]
 
 
 def _after_scaling(problem: ScaledProblem, swept: Attempt, goal: Goal) -> Solution | _Unfinished:

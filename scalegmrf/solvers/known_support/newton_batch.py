@@ -104,11 +104,12 @@ class Batch(Space):
         Y = V @ self._gather(cholesky(W, xp), "members", n, side, width=n)
         Y = self._gather(Y, "mirrors", n, side, width=n)
         T = inverse_factors(W_NN * (Y @ xp.matrix_transpose(Y)))
+        row_inverses = xp.matrix_transpose(T) @ T
 
         def apply(R: Array) -> Array:
             whitened = V @ self._gather(R, "linked_slots", n, side, 1)
-            solved = xp.matrix_transpose(T) @ (T @ self._gather(whitened, "mirrors", n, side, 1))
-            restored = xp.matrix_transpose(V) @ self._gather(solved, "mirrors", n, side, 1)
+            solved = row_inverses @ self._gather(whitened, "mirrors", n, side, 1)
+            restored = self._gather(solved, "mirrors", n, 1, side) @ V
             return (self._gather(restored, "upper") + self._gather(restored, "lower")) * halves
 
         halves = self._tables["present"] / 2

@@ -95,13 +95,14 @@ class Graph:
         starts, members = _greedy_cover(self.mask)
         order = np.argsort(-members[starts[:-1]], kind="stable")
         sizes = np.diff(starts)[order]
-        new_starts = np.concatenate([[0], np.cumsum(sizes)])
-        members = members[
-            np.arange(len(members)) + np.repeat(starts[order] - new_starts[:-1], sizes)
-        ]
+        shifts = np.repeat(starts[order] - (np.cumsum(sizes) - sizes), sizes)
+        return self.as_cliques(members[np.arange(len(members)) + shifts], sizes)
+
+    def as_cliques(self, members: np.ndarray, sizes: np.ndarray) -> Cliques:
+        """The cliques of these sizes whose members are laid end to end."""
+        starts = np.concatenate([[0], np.cumsum(sizes)])
         slot_of = self.unpack(np.arange(len(self.rows)))
-        slots = _blocks(slot_of, new_starts, members, int(sizes @ sizes))
-        return Cliques(new_starts, members, slots)
+        return Cliques(starts, members, _blocks(slot_of, starts, members, int(sizes @ sizes)))
 
 
 def shared_graph(mask: np.ndarray) -> Graph:
