@@ -1,6 +1,6 @@
 """The E-step's tasks: what each does to a block. ``Table.reduce`` adds the results up."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from scalegmrf.em.responsibilities import Responsibilities, responsibilities
 from scalegmrf.em.shortlist import Audit, Shortlists, Signatures
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
 from scalegmrf.engine.gpu import claim_gpu
+from scalegmrf.engine.passes import Table
+from scalegmrf.engine.placement import Placement
 from scalegmrf.engine.sources import Block
 
 
@@ -86,3 +88,9 @@ class EStep:
                 self.scorer, self.pattern, device, negligible=self.negligible
             )
         return self._uploaded
+
+
+def sum_e_step(table: Table, work: EStep, placement: Placement) -> Sums:
+    """``work``, summed over the table's blocks on the devices that ``placement`` allows."""
+    sums: Sums = table.reduce(replace(work, gpu=placement.wants_gpu), name="e-step")
+    return sums
