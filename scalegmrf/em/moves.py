@@ -118,7 +118,7 @@ def pull_apart(
     i, j = np.divmod(moved.entries, n)
     is_complete = len(moved.entries) == n * (n + 1) // 2
     ancestors = moves.ancestors(len(previous.weights))
-    typical = None if zero_mean else _typical_precision(previous)
+    typical = None if zero_mean else typical_precision(previous)
     for parent, twin in moves.splits:
         ancestor = previous.components[ancestors[parent]]
         if typical is None:
@@ -132,16 +132,17 @@ def pull_apart(
                 covariances[half] = np.exp(sign / np.sqrt(n)) * (whole + share * (drawn - whole))
             continue
         if is_complete:
-            step = _half_step(symmetric(moved.entries, covariances[parent], n), typical, rng)
+            step = _HALF_MEAN * wide_axis(symmetric(moved.entries, covariances[parent], n), typical, rng)
             covariances[parent] -= step[i] * step[j]
         else:  # narrowing some entries alone could leave them no positive definite completion
-            step = _half_step(ancestor.covariance(), typical, rng)
+            step = _HALF_MEAN * wide_axis(ancestor.covariance(), typical, rng)
         covariances[twin] = covariances[parent]
         means[parent], means[twin] = means[parent] + step, means[parent] - step
     return replace(moved, means=means, covariances=covariances)
 
 
-def _typical_precision(parameters: Parameters) -> np.ndarray:
+def typical_precision(parameters: Parameters) -> np.ndarray:
+    """(n, n): the weighted mean of the components' precision matrices."""
     total = np.zeros(parameters.n_features**2)
     components: tuple[Component, ...] = parameters.components
     for weight, component in zip(parameters.weights, components, strict=True):
@@ -149,8 +150,8 @@ def _typical_precision(parameters: Parameters) -> np.ndarray:
     return symmetric(entries := np.flatnonzero(total), total[entries], parameters.n_features)
 
 
-def _half_step(covariance: np.ndarray, typical: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """From a mean to that of one half, along the axis where the component is unusually wide."""
+def wide_axis(covariance: np.ndarray, typical: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(n,): one deviation along the axis where a component is widest beside a typical one."""
     axis = np.sqrt(np.maximum(covariance.diagonal(), 0)) * rng.normal(size=len(covariance))
     for _ in range(_POWER_ITERATIONS):
         normal = typical @ axis
@@ -158,4 +159,4 @@ def _half_step(covariance: np.ndarray, typical: np.ndarray, rng: np.random.Gener
         if not (variance := normal @ axis) > 0:
             return np.zeros(len(axis))
         axis /= np.sqrt(variance)
-    return np.asarray(_HALF_MEAN * axis)
+    return np.asarray(axis)

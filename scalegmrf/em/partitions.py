@@ -13,6 +13,7 @@ _COMPONENTS_PER_ENERGY_BIN = 4  # rows of like energy still differ in direction
 _K_MEANS_ITERATIONS = 30  # EM moves the centres again anyway
 _SEEDINGS = 8  # centres drawn in all: with few centres, one unlucky draw decides everything
 _LEAST_WHITENED = 0.1  # of the typical deviation
+_NARROWEST_PEAK = 0.2  # of a column's deviation; one spike must not hide all the other columns
 _NORMAL_SPACING = 3.147  # the median of 1 / density under the standard normal distribution
 
 
@@ -40,6 +41,7 @@ class NearestCentre:
     origin: np.ndarray
     scale: np.ndarray
     axes: np.ndarray | None = None
+    """(n, n), with orthogonal columns."""
 
     @classmethod
     def around(cls, centres: np.ndarray, X: np.ndarray, weights: np.ndarray) -> Self:
@@ -66,7 +68,7 @@ class NearestCentre:
                 random_state=int(rng.integers(2**31)),
             )
         if self.axes is not None:
-            centres = centres @ np.linalg.pinv(self.axes)
+            centres = centres @ (self.axes / (self.axes**2).sum(axis=0)).T
         return replace(self, centres=centres * self.scale + self.origin)
 
     def label(self, X: np.ndarray, first_row: int) -> np.ndarray:
@@ -89,17 +91,15 @@ def metrics(X: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> list[Neare
     by_spread = replace(plain, scale=plain.scale + steps)
     ranges = np.ptp(X, axis=0)
     by_range = replace(plain, scale=np.where(ranges > 0, ranges + 2 * steps, 1))
-    by_peaks = replace(plain, scale=np.maximum(_peak_widths(X), plain.scale / 10) + steps)
+    # Squared, so that one column with many peaks outweighs dozens of columns of noise.
+    narrowing = np.clip(_peak_widths(X) / plain.scale, _NARROWEST_PEAK, 1) ** 2
+    by_peaks = replace(plain, scale=plain.scale * narrowing + steps)
     scaled = (X - plain.origin) / by_spread.scale
-    _, deviations, axes = np.linalg.svd(scaled * np.sqrt(weights)[:, None], full_matrices=False)
+    variances, axes = np.linalg.eigh(scaled.T * weights @ scaled)
     # Whitening in full would make noise of the directions in which the rows hardly vary.
-    softened = np.hypot(deviations, _LEAST_WHITENED * np.sqrt((deviations**2).mean()) + 1e-150)
-    return [
-        by_spread,
-        by_range,
-        by_peaks,
-        replace(by_spread, axes=axes.T * (softened[0] / softened)),
-    ]
+    softened = np.sqrt(np.abs(variances) + _LEAST_WHITENED**2 * variances.mean() + 1e-300)
+    whitened = replace(by_spread, axes=axes * (softened[-1] / softened))
+    return [by_spread, by_range, by_peaks, whitened]
 
 
 def _peak_widths(X: np.ndarray) -> np.ndarray:
@@ -138,6 +138,11 @@ class EnergyBins:
         edges *= 1 + 1e-9  # an edge is some row's own energy, whose bin must not hang on rounding
         centres = np.zeros((n_components, X.shape[1]))
         return cls(centres, scale, edges, first_components, int(rng.integers(2**63)))
+
+    def at_random(self, rng: np.random.Generator) -> Self:
+        """One bin for all, which presumes nothing about how the components differ."""
+        ends, seed = self.first_components[[0, -1]], int(rng.integers(2**63))
+        return replace(self, edges=self.edges[:0], first_components=ends, seed=seed)
 
     def label(self, X: np.ndarray, first_row: int) -> np.ndarray:
         bins = np.searchsorted(self.edges, ((X / self.scale) ** 2).sum(axis=1))

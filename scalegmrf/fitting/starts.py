@@ -1,9 +1,7 @@
 """Where a run begins: given parameters, a search among first partitions, or a small mixture."""
 
-from collections import deque
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -12,19 +10,14 @@ from scalegmrf.em.run import Iterate, Phase, Run
 from scalegmrf.engine.blas import one_thread_for_all
 from scalegmrf.engine.expectation import summarise_partition
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.placement import Placement
-from scalegmrf.fitting.convergence import outcome
 from scalegmrf.fitting.data import as_block
-from scalegmrf.fitting.loop import climb
 from scalegmrf.fitting.schedule import ROUGH_GAP, Schedule
+from scalegmrf.fitting.start_search import MOST_STEPS, StartSearch
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.progress import progress
 
 _SEED_COMPONENTS = 16  # of a zero-mean mixture that grows; energy alone tells about so many apart
 _SAMPLE_ROWS_PER_COMPONENT, _LEAST_SAMPLE_ROWS = 200, 8192
-_SEARCH_TOL = 1e-3
-# Steps that each first partition gets, then the better half, then the winner with its moves.
-_SEARCH_ROUNDS = (4, 12, 80)
 
 
 def first_run(steps: Steps, rng: np.random.Generator) -> Run:
@@ -75,49 +68,18 @@ def _fit_partition(steps: Steps, partition: Partition, table: Table) -> Iterate:
 
 
 def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:
-    """Race several kinds of first partition on a sample, in this process, with cheap M-steps."""
-    settings, data = steps.settings, steps.data
-    model = settings.model.for_search()
-    racing = Steps(
-        data.subset(sample),
-        replace(settings, model=model, tol=_SEARCH_TOL, max_iter=sum(_SEARCH_ROUNDS)),
-        Placement("cpu", sample.runner),
-    )
-    schedule, (_, X, weights) = Schedule.of(racing), as_block(sample)
-    is_all = len(X) == data.n_rows
-    with one_thread_for_all():
-        kinds = metrics(X, weights, data.recording_steps)
-    with progress("Start", len(kinds) + len(_SEARCH_ROUNDS), show=settings.verbose) as meter:
-        runs = []
-        for kind in kinds:
-            with one_thread_for_all():
-                partition = kind.by_k_means(X, weights, settings.n_components, rng)
-            run = schedule.begin(_fit_partition(racing, partition, sample))
-            runs.append(replace(run, batch_rows=None, most_moves=0))
-            meter.advance()
-        seed = [int(rng.integers(2**63))]
-        for n_steps in _SEARCH_ROUNDS:
-            if len(runs) == 1:
-                if not is_all:  # moves are better judged on fresh rows
-                    break
-                runs = [schedule.with_moves(runs[0])]
-            runs = [deque([run, *islice(climb(run, racing, seed), n_steps)], 1)[0] for run in runs]
-            runs = _ranked(runs)[: max(len(runs) // 2, 1)]
-            meter.advance()
-    (winner,) = runs
-    best, _ = outcome(winner)
-    run = Schedule.of(steps).begin(best)
-    if model is not settings.model or not is_all:
-        plan = Schedule.of(steps).choose_pass(replace(run, phase=Phase.GROWING))
+    """Race several kinds of first partition on a sample, and begin from the winner."""
+    settings, schedule, (_, X, weights) = steps.settings, Schedule.of(steps), as_block(sample)
+    n_components, is_all = settings.n_components, len(X) == steps.data.n_rows
+    with progress("Start", MOST_STEPS, show=settings.verbose) as meter:
+        with one_thread_for_all():
+            kinds = metrics(X, weights, steps.data.recording_steps)
+            partitions = [kind.by_k_means(X, weights, n_components, rng) for kind in kinds]
+        best = StartSearch(steps, sample, rng, meter).best_of(partitions)
+    run = schedule.begin(best)
+    if settings.model.for_search() is not settings.model or not is_all:
+        plan = schedule.choose_pass(replace(run, phase=Phase.GROWING))
         found = steps.expect(replace(best, moments=None), plan, run.shortlist_width, rng)
         first = steps.solve(found.moments, steps.floor(found.moments), None, ROUGH_GAP)
         run = replace(run, latest=replace(first, signatures=found.signatures))
-    return replace(run, most_moves=0 if is_all else run.most_moves, n_reseeded=0)
-
-
-def _ranked(runs: list[Run]) -> list[Run]:
-    """From the likeliest. Rounding must not decide between runs that found the same clusters."""
-    best = max(run.history[-1].objective.on_rows for run in runs)
-    return sorted(
-        runs, key=lambda run: round((best - run.history[-1].objective.on_rows) / _SEARCH_TOL)
-    )
+    return replace(run, most_moves=0 if is_all else run.most_moves)
