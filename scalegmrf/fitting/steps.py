@@ -16,7 +16,7 @@ from scalegmrf.em.responsibilities import NEGLIGIBLE
 from scalegmrf.em.run import Iterate, Objective
 from scalegmrf.em.shortlist import Shortlists, SignatureModel, Signatures
 from scalegmrf.em.statistics import Pattern, Statistics
-from scalegmrf.engine.expectation import EStep, Sums
+from scalegmrf.engine.expectation import EStep, Sums, sum_e_step
 from scalegmrf.engine.maximization import solve_updates
 from scalegmrf.engine.placement import Placement
 from scalegmrf.fitting.data import Data
@@ -67,6 +67,8 @@ class Expectation:
     shortlist_width: float | None
     """As the audit left it."""
     sampling_loss: float
+    may_reseed: bool = True
+    """Whether a component that has lost its rows may be given a new start."""
 
 
 @dataclass(frozen=True)
@@ -96,14 +98,14 @@ class Steps:
         parameters, n_components = iterate.parameters, len(iterate.parameters.weights)
         table = self.data.batch(plan.batch_rows, rng, n_components)
         negligible = NEGLIGIBLE if plan.is_exact else _ROUGH_SHARE
-        work = EStep(self._scorer(iterate), self.pattern, negligible, self.placement.wants_gpu)
+        work = EStep(self._scorer(iterate), self.pattern, negligible)
         model = None
         if plan.scoring is Scoring.SHORTLIST:
             model = iterate.signatures or self._learn_signatures(parameters, work, rng)
         while model and width:
             lists = Shortlists.of(model.moments, width)
             listing = replace(work, signatures=Signatures.of(model.pivots), shortlists=lists)
-            sums: Sums = table.reduce(listing, name="e-step")
+            sums: Sums = sum_e_step(table, listing, self.placement)
             audit = sums.audit
             logger.debug(
                 "Shortlists of %.1f components missed %d of %d audited rows",
@@ -118,7 +120,7 @@ class Steps:
                 work, model = listing, self._updated(model, listing, sums, plan.discount)
                 break
         else:
-            sums = table.reduce(work, name="e-step")
+            sums = sum_e_step(table, work, self.placement)
 
         moments = self.moments(sums.statistics, parameters.means)
         on_monitor = None
@@ -231,7 +233,8 @@ class Steps:
         n_components, pivots = len(parameters.weights), shortlist.choose_pivots(parameters)
         table = self.data.batch(_TEACHING_ROWS * n_components, rng, n_components)
         work = replace(exact, signatures=Signatures.of(pivots))
-        return SignatureModel(pivots, self._signatures(work, table.reduce(work, name="e-step")))
+        sums = sum_e_step(table, work, self.placement)
+        return SignatureModel(pivots, self._signatures(work, sums))
 
     def _updated(
         self, model: SignatureModel, work: EStep, sums: Sums, discount: float
