@@ -132,7 +132,9 @@ def pull_apart(
                 covariances[half] = np.exp(sign / np.sqrt(n)) * (whole + share * (drawn - whole))
             continue
         if is_complete:
-            step = _HALF_MEAN * wide_axis(symmetric(moved.entries, covariances[parent], n), typical, rng)
+            step = _HALF_MEAN * wide_axis(
+                symmetric(moved.entries, covariances[parent], n), typical, rng
+            )
             covariances[parent] -= step[i] * step[j]
         else:  # narrowing some entries alone could leave them no positive definite completion
             step = _HALF_MEAN * wide_axis(ancestor.covariance(), typical, rng)

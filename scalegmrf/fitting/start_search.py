@@ -53,7 +53,9 @@ class StartSearch:
         runs = []
         for partition in partitions:
             labels = partition.label(self._block.X, 0)
-            runs.append(self._begin(hard_assignment(labels, len(partition.centres)), partition.centres))
+            runs.append(
+                self._begin(hard_assignment(labels, len(partition.centres)), partition.centres)
+            )
         runs = self._race(runs, _FIRST_ROUND)
         best = self._race(runs[: max(len(partitions) // 2, 1)], _LATER_ROUNDS)[0]
         if not self._steps.settings.zero_mean:
@@ -98,7 +100,7 @@ class StartSearch:
             lead = max(map(_objective, runs))
             runs = [run for run in runs if self._hope(run) >= lead - self._tol]
             # Rounding must not decide between runs that found the same clusters.
-            runs.sort(key=lambda run: round((lead - _objective(run)) / self._tol))  # noqa: B023
+            runs.sort(key=lambda run: round((lead - _objective(run)) / self._tol))
         return runs
 
     def _hope(self, run: Run) -> float:
@@ -118,7 +120,9 @@ class StartSearch:
     def _begin(self, assigned: Responsibilities, centres: np.ndarray) -> Run:
         steps, (_, X, weights) = self._steps, self._block
         with one_blas_thread():
-            moments = steps.moments(summarise(X, weights, assigned, centres, steps.pattern), centres)
+            moments = steps.moments(
+                summarise(X, weights, assigned, centres, steps.pattern), centres
+            )
             iterate = steps.solve(moments, steps.floor(moments), None, ROUGH_GAP)
         return replace(Schedule.of(steps).begin(iterate), batch_rows=None, most_moves=0)
 
