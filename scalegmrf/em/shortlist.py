@@ -7,6 +7,7 @@ signature is plausible. A row that none of them explains is scored against all t
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -20,7 +21,6 @@ from scalegmrf.em.responsibilities import (
     Responsibilities,
     candidates,
     gap,
-    responsibilities,
     standardise,
 )
 from scalegmrf.em.scores import score_all, score_grid, score_pairs
@@ -155,19 +155,14 @@ class Shortlists:
         errors = (energies, scorer.error_slopes, scorer.error_offsets)
         bounds, members = _listed_survivors(scores, bounds, members, *errors, gap(negligible))
         listed = Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members))
-        if (strays := _unexplained(listed, scorer, len(X))).any():
-            rows = np.flatnonzero(strays).astype(np.int32)
-            found = candidates(X[rows], scorer, negligible)
-            listed = Candidates.join(
-                [listed.without(strays), found._replace(members=rows[found.members])]
-            )
-            mean_length += len(rows) * (len(bounds) - 1) / len(X)
-        assigned = listed.share(len(X), negligible)
-
-        audited = np.unique(np.arange(_AUDITED_ROWS) * len(X) // _AUDITED_ROWS)
-        exact = responsibilities(X[audited], scorer, negligible).log_densities
-        missed = int(np.count_nonzero(exact > assigned.log_densities[audited] + math.log(2)))
-        return assigned, Audit(len(audited), missed, mean_length * len(audited))
+        return share_listed(
+            listed,
+            mean_length,
+            lambda rows: candidates(X[rows], scorer, negligible),
+            scorer,
+            len(X),
+            negligible,
+        )
 
     def draw_up(self, signatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The bounds and members of the shortlists, grouped by component."""
@@ -178,15 +173,46 @@ class Shortlists:
         return bounds, members
 
 
-def _unexplained(listed: Candidates, scorer: Scorer, n_rows: int) -> np.ndarray:
-    """(m,): whether a row is far from all of its candidates.
+def share_listed(
+    listed: Candidates,
+    mean_length: float,
+    in_full: Callable[[np.ndarray], Candidates],
+    scorer: Scorer,
+    n_rows: int,
+    negligible: float,
+) -> tuple[Responsibilities, Audit]:
+    """Share each row among its listed candidates, or among all if those do not explain it.
+
+    ``in_full(rows)`` gives those rows' candidates among all the components, numbering the rows
+    from 0. Only float64 scores decide, so it does not matter how the candidates were screened.
+    """
+    if (strays := _unexplained(listed, scorer, n_rows, negligible)).any():
+        rows = np.flatnonzero(strays).astype(np.int32)
+        found = in_full(rows)
+        listed = Candidates.join(
+            [listed.without(strays), found._replace(members=rows[found.members])]
+        )
+        mean_length += len(rows) * (len(listed.bounds) - 1) / n_rows
+    assigned = listed.share(n_rows, negligible)
+
+    audited = np.unique(np.arange(_AUDITED_ROWS) * n_rows // _AUDITED_ROWS)
+    exact = in_full(audited).share(len(audited), negligible).log_densities
+    missed = int(np.count_nonzero(exact > assigned.log_densities[audited] + math.log(2)))
+    return assigned, Audit(len(audited), missed, mean_length * len(audited))
+
+
+def _unexplained(listed: Candidates, scorer: Scorer, n_rows: int, negligible: float) -> np.ndarray:
+    """(m,): whether a row is far from all of the candidates that would share it.
 
     One such row could stretch a tight cluster over its neighbours. A squared distance of
     2n + 30 has a chance below 10⁻⁶ under χ² with any n degrees of freedom.
     """
+    best = np.full(n_rows, -np.inf)
+    np.maximum.at(best, listed.members, listed.scores)
     peaks = np.repeat(scorer.exact.constants, np.diff(listed.bounds))
+    near = 2 * (peaks - listed.scores) < 2 * len(scorer.centre) + 30
     strays = np.ones(n_rows, bool)
-    strays[listed.members[2 * (peaks - listed.scores) < 2 * len(scorer.centre) + 30]] = False
+    strays[listed.members[near & (listed.scores >= best[listed.members] - gap(negligible))]] = False
     return strays
 
 
