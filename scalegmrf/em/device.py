@@ -16,11 +16,8 @@ from scalegmrf.em.device_rescoring import Bands, Rescorer
 from scalegmrf.em.device_screening import Screen, Tiles
 from scalegmrf.em.panels import Scorer
 from scalegmrf.em.responsibilities import Candidates, Responsibilities, gap
-from scalegmrf.em.shortlist import Audit, share_listed
+from scalegmrf.em.shortlist import Audit, Lists, share_listed
 from scalegmrf.em.statistics import Pattern, Statistics
-
-Lists = tuple[np.ndarray, np.ndarray]
-"""The bounds and members that ``Shortlists.draw_up`` gives."""
 
 
 class DeviceMixture:
@@ -50,7 +47,7 @@ class DeviceMixture:
         listed = None
         if lists is not None:
             listed = np.zeros((n_components, m), bool)
-            listed[_owners(lists[0]), lists[1]] = True
+            listed[_owners(lists.bounds), lists.members] = True
         rows = self._device.put(X)
         bounds, members = self._survivors(rows, listed, negligible)
         rows = self._rescorer.padded(rows)
@@ -60,7 +57,7 @@ class DeviceMixture:
         else:
             assigned, audit = share_listed(
                 _only(found, listed[_owners(bounds), members]),
-                len(lists[1]) / m,
+                len(lists.members) / m,
                 partial(_of_rows, found, m),
                 self._scorer,
                 m,
@@ -78,7 +75,7 @@ class DeviceMixture:
         survivors = device.get(parts[0] if len(parts) == 1 else device.xp.concat(parts, axis=1))
         positions = np.flatnonzero(survivors)
         bounds = np.searchsorted(positions, np.arange(len(survivors) + 1) * m)
-        return bounds, (positions % m).astype(np.int32)
+        return Lists(bounds, (positions % m).astype(np.int32))
 
     def _summarise(self, rows: Any, weights: np.ndarray, assigned: Responsibilities) -> Statistics:
         bounds, members, shares, log_densities = assigned

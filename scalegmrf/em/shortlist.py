@@ -9,7 +9,7 @@ signature is plausible. A row that none of them explains is scored against all t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -106,9 +106,16 @@ class Signatures:
         return Moments.of(statistics, origins, self.pattern.entries, row_weight=row_weight)
 
 
+class Lists(NamedTuple):
+    """Component k is listed for the rows ``members[bounds[k] : bounds[k + 1]]``."""
+
+    bounds: np.ndarray
+    members: np.ndarray
+
+
 @dataclass(frozen=True)
 class Shortlists:
-    """Finds responsibilities among the components that suit each row's signature."""
+    """Finds the components that suit each row's signature."""
 
     model: Scorer
     """Form k is −(the t density of component k) ** (−2 / (ν + pivots)), which is quadratic."""
@@ -144,33 +151,30 @@ class Shortlists:
         ratio = math.exp(2 * width / (_DEGREES_OF_FREEDOM + p))
         return cls(Scorer.of(forms, peaks=-offsets), ratio, sizes)
 
-    def responsibilities(
-        self, X: np.ndarray, signatures: np.ndarray, scorer: Scorer, negligible: float
-    ) -> tuple[Responsibilities, Audit]:
-        """As ``em.responsibilities`` would find them, if each row's components are on its list."""
-        bounds, members = self.draw_up(signatures)
-        mean_length = len(members) / len(X)
-        Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
-        scores = score_pairs(Z, scorer.screen, bounds, members)
-        errors = (energies, scorer.error_slopes, scorer.error_offsets)
-        bounds, members = _listed_survivors(scores, bounds, members, *errors, gap(negligible))
-        listed = Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members))
-        return share_listed(
-            listed,
-            mean_length,
-            lambda rows: candidates(X[rows], scorer, negligible),
-            scorer,
-            len(X),
-            negligible,
-        )
-
-    def draw_up(self, signatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds and members of the shortlists, grouped by component."""
+    def draw_up(self, signatures: np.ndarray) -> Lists:
+        """The shortlists of rows with these (m, pivots) signatures."""
         sizes = signatures.mean(axis=1)
         order = np.argsort(sizes, kind="stable").astype(np.int32)
         Z, _ = standardise(signatures, self.model.centre, self.model.inverse_scale)
-        bounds, members = _plausible(Z, self.model.screen, order, sizes, self.sizes, self.ratio)
-        return bounds, members
+        return Lists(*_plausible(Z, self.model.screen, order, sizes, self.sizes, self.ratio))
+
+
+def listed_responsibilities(
+    X: np.ndarray, lists: Lists, scorer: Scorer, negligible: float
+) -> tuple[Responsibilities, Audit]:
+    """As ``em.responsibilities`` would find them, if each row's components are on its list."""
+    Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
+    scores = score_pairs(Z, scorer.screen, *lists)
+    errors = (energies, scorer.error_slopes, scorer.error_offsets)
+    bounds, members = _listed_survivors(scores, *lists, *errors, gap(negligible))
+    return share_listed(
+        Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)),
+        len(lists.members) / len(X),
+        lambda rows: candidates(X[rows], scorer, negligible),
+        scorer,
+        len(X),
+        negligible,
+    )
 
 
 def share_listed(
