@@ -1,27 +1,19 @@
-"""The cost of an M-step: each known-support solver on one thread, then EM with learned graphs.
-
-The second part fits 100 DebiasedGlasso components to 100,000 grey 8×8 patches in a Zarr store,
-on two worker processes of one thread each.
-"""
+"""One component's M-step on one thread: on a known support, then with a learned graph."""
 
 import json
 import os
-import tempfile
 import time
-import warnings
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from distributed import Client, LocalCluster
-from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 import scalegmrf as sg
 from examples.bsds import output_folder, parser_for, photographs
+from scalegmrf.fitting.schedule import ROUGH_GAP
 from scalegmrf.precision.base import Problem
-
-ITERATIONS = 5
 
 
 def covariances_by_contrast(shape: tuple[int, int, int], count: int, quick: bool) -> np.ndarray:
@@ -69,35 +61,35 @@ def known_support(shape: tuple[int, int, int], quick: bool) -> dict[str, float]:
     return {name: milliseconds_each(solve, matrices) for name, solve in solvers.items()}
 
 
-def learned_graphs(alphas: list[float | str], quick: bool) -> dict[str, dict[str, float]]:
-    """Seconds for each iteration, with the first pass and the first M-step charged to them."""
-    results = {}
-    with tempfile.TemporaryDirectory() as folder:
-        images = list(photographs("train", quick=quick).values())
-        store = Path(folder, "patches.zarr")
-        sg.extract_patches(images, store, 2000 if quick else 100_000, color="gray", random_state=0)
+def patch_components(quick: bool) -> list[np.ndarray]:
+    """For each covariance of patches, 2,250 Gaussian rows."""
+    random, covariances = np.random.default_rng(0), patch_covariances(quick)[: 1 if quick else None]
+    return [random.normal(size=(2250, len(S))) @ np.linalg.cholesky(S).T for S in covariances]
 
-        def fit(n_components: int, alpha: float | str, max_iter: int) -> sg.GMRFMixture:
-            options = {"max_iter": max_iter, "tol": 0, "exact": True, "random_state": 0}
-            precision = sg.DebiasedGlasso(alpha)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "EM did not converge", ConvergenceWarning)
-                return sg.fit_patch_prior(
-                    store, n_components, precision=precision, **options
-                ).mixture
 
-        cluster = LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        )
-        with cluster, Client(cluster):
-            fit(4, alphas[0], 1)  # the workers load their kernels
-            for alpha in alphas:
+def digit_components() -> list[np.ndarray]:
+    """The rows of each MNIST digit, or none if the table is not there."""
+    path = Path(os.environ.get("SCALEGMRF_DATA", ""), "tables", "mnist.npz")
+    if not path.exists():
+        return []
+    X, y = (np.load(path)[name] for name in "Xy")
+    return [X[y == digit] for digit in np.unique(y)]
+
+
+def learned_graph(components: list[np.ndarray], alpha: float | str) -> dict[str, float]:
+    """Mean milliseconds for a fit's first M-step, one with half its rows new, and its last."""
+    model, figures = sg.DebiasedGlasso(alpha), []
+    with threadpool_limits(1):
+        for rows in [components[0], *components]:  # the first also loads the kernels
+            N, last, times = 2 * len(rows) // 3, None, []
+            for batch, gap in ((rows[:N], ROUGH_GAP), (rows[-N:], ROUGH_GAP), (rows[-N:], 0.0)):
+                S = np.cov(batch.T) + np.eye(rows.shape[1]) / 12
+                previous, state = (last.precision, last.state) if last else (None, {})
                 started = time.perf_counter()
-                mixture = fit(4 if quick else 100, alpha, ITERATIONS)
-                seconds = (time.perf_counter() - started) / mixture.n_iter_
-                edges = np.mean([mixture.graph(k).nnz / 2 for k in range(mixture.n_components)])
-                results[str(alpha)] = {"seconds": seconds, "edges": float(edges)}
-    return results
+                (last,) = model.estimate([Problem(0, S, N, previous, state, gap)])
+                times.append(1000 * (time.perf_counter() - started))
+            figures.append([last.n_parameters - len(S), *times])
+    return dict(zip(("edges", "first", "warm", "last"), np.mean(figures[1:], axis=0), strict=True))
 
 
 def main() -> None:
@@ -106,10 +98,14 @@ def main() -> None:
     known = {str(shape): known_support(shape, arguments.quick) for shape in shapes}
     for shape, times in known.items():
         print(f"{shape}: " + ", ".join(f"{name} {ms:.3g} ms" for name, ms in times.items()))
-    learned = learned_graphs(["auto"] if arguments.quick else ["auto", 0.7], arguments.quick)
-    for alpha, result in learned.items():
-        print(f"alpha={alpha}: {result['seconds']:.2f} s an iteration, {result['edges']:.0f} edges")
-    results = {"known_support_ms": known, "learned_graphs": learned}
+    data = {"patches": patch_components(arguments.quick)}
+    if not arguments.quick and (digits := digit_components()):
+        data["MNIST"] = digits
+    learned = {}
+    for (name, components), alpha in product(data.items(), (0.7, 0.3, "auto")):
+        learned[f"{name}, alpha={alpha}"] = figures = learned_graph(components, alpha)
+        print(f"{name}, alpha={alpha}: " + ", ".join(f"{k} {v:.0f}" for k, v in figures.items()))
+    results = {"known_support_ms": known, "learned_graph_ms": learned}
     (output_folder(arguments) / "results.json").write_text(json.dumps(results, indent=1))
 
 

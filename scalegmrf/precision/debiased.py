@@ -13,8 +13,6 @@ from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 
 # Q's error is the gap's square root, and should not depend on the start or the solver.
 _TOL = 1e-17
-# Sampling error alone leaves a gap of about this over N, for each free entry of Q.
-_CHANCE_GAP = 1.0
 _UNSETTLED = "the search for its graph stopped short, so some edges may be wrong; raise alpha"
 
 
@@ -87,11 +85,8 @@ class DebiasedGlasso(PrecisionModel):
         """
         last = item.glasso.start
         if problem.slack and last is not None:
-            by_chance = (
-                _CHANCE_GAP
-                * len(problem.state["glasso_entries"])
-                / max(problem.n_samples, len(last))
-            )
+            # Two samples of N rows differ by a gap of about 1 / N for each free entry of Q.
+            by_chance = len(problem.state["glasso_entries"]) / max(problem.n_samples, len(last))
             if item.glasso.gap_at_start() <= max(problem.slack, by_chance):
                 return graph_of(item.glasso, last)
         return find_graph(item.glasso, self.selector, problem.slack)

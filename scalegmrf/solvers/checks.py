@@ -78,10 +78,10 @@ def check_semidefinite(S: np.ndarray) -> None:
     scales = np.sqrt(np.abs(np.diag(S)))
     scales[scales == 0] = scales.max() or 1.0
     correlation = S / scales / scales[:, None]
-    slack = _ROUNDING * max(1.0, len(S) / 8)
-    correlation.flat[:: len(S) + 1] += slack
+    allowance = _ROUNDING * max(1.0, len(S) / 8)
+    correlation.flat[:: len(S) + 1] += allowance
     if np.isnan(log_det(correlation)):
-        smallest = np.linalg.eigvalsh(correlation)[0] - slack
+        smallest = np.linalg.eigvalsh(correlation)[0] - allowance
         raise ValueError(
             "S is indefinite, but a covariance matrix is positive semidefinite: on the correlation "
             f"scale its smallest eigenvalue is {smallest:.3g}. If S was estimated pair by pair, "

@@ -185,6 +185,26 @@ def test_the_debiased_warm_start_is_the_penalised_estimate_not_the_refit():
     np.testing.assert_allclose(found["glasso_values"], expected["glasso_values"], atol=1e-6)
 
 
+def test_a_rough_step_keeps_its_graph_until_the_rows_speak_against_it():
+    model, truth = DebiasedGlasso(0.1), laplacian_precision((6, 6))
+    first, second = (np.cov(sample_gmrf(truth, 300, random_state=seed).T) for seed in (0, 1))
+    last = estimate(model, first, 300)
+
+    def graph(S, n_samples, slack):
+        found = estimate(
+            model, S, n_samples, previous=last.precision, state=last.state, slack=slack
+        )
+        return found.precision != 0
+
+    near = 0.8 * first + 0.2 * second
+    afresh = estimate(model, near).precision != 0
+    assert (afresh != (last.precision != 0)).any()
+    assert np.array_equal(graph(near, 300, 1e-9), last.precision != 0)
+    assert np.array_equal(graph(near, 300, 0), afresh)
+    assert np.array_equal(graph(near, 10**6, 1e-9), afresh)
+    assert np.array_equal(graph(np.eye(36), 300, 1e-9), np.eye(36))
+
+
 def test_the_automatic_alpha_keeps_true_edges_and_few_chance_ones():
     truth = laplacian_precision((6, 6))
     X = sample_gmrf(truth, 500, random_state=0)

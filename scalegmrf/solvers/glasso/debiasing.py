@@ -96,16 +96,16 @@ class FoundGraph:
     """False if the search stopped short, so that some edges may be wrong."""
 
 
-def find_graph(problem: GlassoProblem, selector: Selector, slack: float = 0.0) -> FoundGraph:
-    """The first stage of Algorithm 2, to within a duality gap of ``slack``.
+def find_graph(problem: GlassoProblem, selector: Selector, tol: float = 0.0) -> FoundGraph:
+    """The first stage of Algorithm 2, to within a duality gap of ``tol`` if that is not tiny.
 
-    It always runs on the CPU. Coordinate descent needs a hundredth of the arithmetic of proximal
-    Newton steps, and none of their many thousands of calls to a device.
+    It always runs on the CPU. There coordinate descent is 30 to 120 times faster than proximal
+    Newton steps, which would also take a device many thousands of launches.
     """
     if selector == "neighborhood":
         mask, converged = select_neighbours(problem)
         return FoundGraph(Graph(mask), None, converged)
-    (solution,) = minimise_penalised([problem], tol=max(_GRAPH_TOL, slack))
+    (solution,) = minimise_penalised([problem], tol=max(_GRAPH_TOL, tol))
     settled = solution.converged or solution.gap <= HARMLESS_GAP or not np.any(problem.penalty)
     return graph_of(problem, solution.precision, settled)
 

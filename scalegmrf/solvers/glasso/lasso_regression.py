@@ -5,6 +5,7 @@ import numpy as np
 from scalegmrf.jit import kernel
 from scalegmrf.solvers.linalg.lapack import LOWER, dpotrs, factor_in_place
 
+# A guard against cycling in rounding error. The caller is told if it is reached.
 _MAX_ROUNDS = 200
 
 

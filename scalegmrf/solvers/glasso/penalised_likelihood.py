@@ -23,6 +23,7 @@ MAX_ITER = 1000
 
 # Newton steps cost far more than sweeps, and if this many are too few, more will not help.
 _MAX_RESCUE_STEPS = 100
+# An upper estimate of the (n, n) arrays that a proximal Newton step holds at once.
 _ARRAYS_ON_DEVICE = 32
 
 

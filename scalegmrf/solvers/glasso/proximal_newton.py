@@ -14,8 +14,9 @@ from scalegmrf.solvers.linalg.device_algebra import checked_cholesky, invert_fro
 from scalegmrf.solvers.linalg.line_search import Point, armijo
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, rounding_floor, status_of
 
-_MAX_FACES = 12
-_MAX_CG_STEPS = 300
+# Both limits only cut a direction short, since the best one found so far is used.
+_MAX_SIGN_ROUNDS, _MAX_CG_STEPS = 12, 300
+# With this much damping a step is a scaled gradient, so only rounding can make it fail.
 _LARGEST_DAMPING = 1e6
 
 
@@ -87,7 +88,7 @@ def _direction(
     """
     space, penalty = objective.space, objective.penalty
     xp = space.xp
-    face = running & ((Q != 0) | (xp.abs(gradient) > penalty))  # the free set of Eq. 18
+    free = running & ((Q != 0) | (xp.abs(gradient) > penalty))  # the free set of Eq. 18
     signs = sign(xp.where(Q != 0, Q, -gradient), xp)
     gradient = gradient + penalty * signs
     variances = xp.linalg.diagonal(W)
@@ -96,18 +97,18 @@ def _direction(
     def hessian(step: Array) -> Array:
         return _symmetric(xp, W @ step @ W) + damping * diagonal * step
 
-    def on(face: Array) -> Operator:
-        return lambda step: xp.where(face, hessian(step), 0.0)
+    def on(free: Array) -> Operator:
+        return lambda step: xp.where(free, hessian(step), 0.0)
 
     def target(norm: Array) -> Array:
         return norm * xp.minimum(xp.maximum(xp.sqrt(norm), 1e-4), 0.01)
 
     step = curved = best = xp.zeros_like(Q)
     lowest = xp.zeros_like(damping)
-    for _ in range(_MAX_FACES):
-        residual = xp.where(face, -gradient - curved, 0.0)
+    for _ in range(_MAX_SIGN_ROUNDS):
+        residual = xp.where(free, -gradient - curved, 0.0)
         change, _ = conjugate_gradients(
-            space, on(face), lambda R: R / diagonal, residual, target, _MAX_CG_STEPS
+            space, on(free), lambda R: R / diagonal, residual, target, _MAX_CG_STEPS
         )
         crossed = ((Q + step + change) * signs < 0) & (penalty > 0)
         step = xp.where(crossed, -Q, step + change)
@@ -117,7 +118,7 @@ def _direction(
         unfinished = xp.any(crossed, axis=(1, 2), keepdims=True)
         if not space.any(unfinished):
             break
-        face = face & ~crossed & unfinished
+        free = free & ~crossed & unfinished
     return best, -space.dot(gradient, best)
 
 

@@ -7,19 +7,20 @@ set by regressing its variable on its neighbours (Wermuth and Scheidt, 1977).
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.glasso.coordinate_descent import (
+from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem
+from scalegmrf.solvers.known_support.support_graph import Graph
+from scalegmrf.solvers.linalg.column_updates import (
     primal_and_gap,
     replace_column,
     reviewed_relaxation,
 )
-from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem
-from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.lapack import LOWER, dpotrs, factor_in_place, inverse, log_det
 from scalegmrf.solvers.linalg.sparse_rows import TILE, combine_rows, padded
 from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
 
 # About as many sweeps as cost the same as a solve by Newton's method.
 _SWEEP_BUDGET = 200
+# A correlation that leaves a variable under a tenth of its variance.
 _NEAR_COPY = 0.95
 
 
@@ -38,7 +39,9 @@ def complete(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:
     """Sweep until the duality gap is below ``tol`` or plainly will not be within the budget."""
     graph, (S, start) = problem.graph, problem.whole()
     n, W = graph.n, padded(_first_completion(graph, S, start))
-    B, diagonal, slack = np.zeros((n, n)), np.ones(n), np.where(graph.mask, 0.0, 2.0)
+    B, diagonal = np.zeros((n, n)), np.ones(n)
+    # This is the graphical lasso with no penalty on the graph, and off it one that forbids edges.
+    penalty = np.where(graph.mask, 0.0, 2.0)
     budget, relaxation, gap_per_change = min(max_iter, _SWEEP_BUDGET), 1.0, 0.2
     changes: list[float] = []
     count = 0
@@ -55,18 +58,18 @@ def complete(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:
         changes.append(change)
         goal = max(min(tol, 0.2), rounding_floor(diagonal.sum(), n))
         if change * gap_per_change <= goal:
-            Q, gap = primal_and_gap(W, S, slack, B, diagonal)
+            Q, gap = primal_and_gap(W, S, penalty, B, diagonal)
             if gap <= goal and np.isfinite(determinant := log_det(Q)):
                 return Attempt(graph.pack(Q), count, gap, determinant)
             if change == 0:
                 break
             gap_per_change = min(gap, 1.0) / change
-        if len(changes) > 30:
+        if len(changes) > 30:  # by now the relaxation, and so the rate, has settled
             rate = min(change / changes[-11], 1.0) ** 0.1
             if change * rate ** (2 * (budget - count)) > goal:
                 break
         relaxation = reviewed_relaxation(relaxation, changes)
-    return Attempt(graph.pack(primal_and_gap(W, S, slack, B, diagonal)[0]), count, np.inf)
+    return Attempt(graph.pack(primal_and_gap(W, S, penalty, B, diagonal)[0]), count, np.inf)
 
 
 def _first_completion(graph: Graph, S: np.ndarray, start: np.ndarray | None) -> np.ndarray:

@@ -17,8 +17,8 @@ from scalegmrf.solvers.linalg.lapack import factor_in_place, inverse
 from scalegmrf.solvers.linalg.line_search import Point, armijo
 from scalegmrf.solvers.solution import LARGEST_PRECISION, rounding_floor
 
-_MAX_STEPS = 30
-_MAX_CG_STEPS = 200
+# A problem that needs more is not nearly solved by S itself, and is left to the primal method.
+_MAX_STEPS, _MAX_CG_STEPS = 30, 200
 
 
 def fill_missing(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:

@@ -24,7 +24,7 @@ from scalegmrf.solvers.linalg.lapack import (
 from scalegmrf.solvers.linalg.small_inverses import invert_blocks
 from scalegmrf.solvers.linalg.sparse_rows import TILE, combine_rows, padded
 
-_PANEL = 4 * TILE
+_STRIP = 4 * TILE  # columns of Δ W found at once, few enough to stay in the cache
 _LARGEST_HESSIAN = 4000  # unknowns, for 128 MB
 
 
@@ -141,18 +141,18 @@ def _solve(factor: np.ndarray, side: np.ndarray) -> np.ndarray:
 def _sparse_sandwich(
     W: np.ndarray, neighbours: tuple, rows: np.ndarray, columns: np.ndarray, packed: np.ndarray
 ) -> np.ndarray:
-    """W Δ W on the graph, for padded W, from panels of Δ W narrow enough to stay in cache."""
+    """W Δ W on the graph, for padded W, from one strip of Δ W at a time."""
     starts, members, slots = neighbours
     n, values, result = len(W), packed[slots], np.empty_like(packed)
-    panel, line = np.empty((n, _PANEL + TILE // 2)), np.zeros(W.shape[1])
+    strip, line = np.empty((n, _STRIP + TILE // 2)), np.zeros(W.shape[1])
     entry, width = 0, -(-n // TILE) * TILE
-    for first in range(0, n, _PANEL):
+    for first in range(0, n, _STRIP):
         for i in range(n):
             part = slice(starts[i], starts[i + 1])
-            combine_rows(W, members[part], values[part], panel[i], first, min(first + _PANEL, n))
-        for i in range(first, min(first + _PANEL, n)):
+            combine_rows(W, members[part], values[part], strip[i], first, min(first + _STRIP, n))
+        for i in range(first, min(first + _STRIP, n)):
             for k in range(n):
-                line[k] = panel[k, i - first]
+                line[k] = strip[k, i - first]
             while entry < len(packed) and rows[entry] == i:
                 row, total = W[columns[entry]], 0.0
                 for k in range(width):

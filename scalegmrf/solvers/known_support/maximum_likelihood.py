@@ -6,7 +6,6 @@ import numpy as np
 
 from scalegmrf.solvers import checks
 from scalegmrf.solvers.known_support.method_choice import MAX_ITER, Goal, by_newton_alone, on_host
-from scalegmrf.solvers.known_support.projected_newton import Preconditioner
 from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
 from scalegmrf.solvers.solution import Solution
@@ -26,7 +25,7 @@ def solve_known_support(
     ridge: float = 0.0,
     start: Any = None,
     method: Literal["auto", "newton"] = "auto",
-    preconditioner: Preconditioner = "clique",
+    preconditioner: Literal["clique", "diagonal"] = "clique",
     tol: float = 1e-10,
     max_iter: int = MAX_ITER,
 ) -> Solution:
@@ -44,10 +43,10 @@ def solve_known_support(
     method : "auto" or "newton"
         "newton" is the paper's Newton-PCG alone. "auto" first tries the cheaper method that suits
         the graph, if one does. Newton-PCG finishes if need be.
-    preconditioner : "clique", "neighbourhood" or "diagonal"
-        "clique" inverts W on the graph's cliques, and "neighbourhood" on each variable's
-        neighbours. That is much the stronger on irregular graphs, so ``method="auto"`` takes it for
-        either. "diagonal" is the paper's Eq. 17, which is too weak for ill-conditioned S.
+    preconditioner : "clique" or "diagonal"
+        "clique" inverts W on the graph's cliques. On an irregular graph ``method="auto"`` inverts
+        it on each variable's neighbours instead, which is much stronger there. "diagonal" is the
+        paper's Eq. 17, which is too weak for ill-conditioned S.
     tol : float
         The gap to reach. It does not depend on the units of S.
     max_iter : int
@@ -71,7 +70,7 @@ def solve_known_support(
     if len(mask) != n:
         raise ValueError(f"the support is for {len(mask)} variables, but S has {n}")
     checks.check_choice("method", method, ("auto", "newton"))
-    checks.check_choice("preconditioner", preconditioner, ("clique", "neighbourhood", "diagonal"))
+    checks.check_choice("preconditioner", preconditioner, ("clique", "diagonal"))
     graph = shared_graph(mask)
     S.flat[:: n + 1] += checks.check_number("ridge", ridge)
     _check_semidefinite_where_given(S, graph)
@@ -87,9 +86,7 @@ def solve_known_support(
     if method == "newton":
         solution = by_newton_alone(problem, goal, preconditioner)
     else:
-        solution = on_host(
-            problem, goal, "neighbourhood" if preconditioner == "clique" else preconditioner
-        )
+        solution = on_host(problem, goal, None if preconditioner == "clique" else preconditioner)
     hint = " (try preconditioner='clique')" if preconditioner == "diagonal" else ""
     return checks.reported(solution, f"solve_known_support{hint}", NO_ESTIMATE)
 

@@ -29,6 +29,7 @@ from scalegmrf.solvers.linalg.device_algebra import groups_that_fit
 from scalegmrf.solvers.solution import Solution
 
 MAX_ITER = 400
+"""Enough for the fast methods to spend their budgets and leave Newton's method its steps."""
 
 # The least gains, for each free entry of Q, that keep a rough solve going. On a grid a sweep leaves
 # under a fiftieth of what it gains, and elsewhere a rough Newton step leaves about a tenth.
@@ -96,15 +97,18 @@ def by_newton_alone(
 
 
 def on_host(
-    problem: SupportProblem, goal: Goal, preconditioner: Preconditioner = "neighbourhood"
+    problem: SupportProblem, goal: Goal, preconditioner: Preconditioner | None = None
 ) -> Solution:
-    """Solve one problem on the CPU."""
+    """Solve one problem on the CPU, by default with the preconditioner that suits its graph."""
 
     def solve(block: SupportProblem, share: Goal) -> Solution:
         outcome = _first_try(block, share)
         if isinstance(outcome, Solution):
             return outcome
-        return _finish_on_host(outcome, share, preconditioner)
+        # Cliques are the cheaper on a grid, but a device could not follow such a rough step.
+        by_cliques = suits_scaling(block.graph) and not goal.rough
+        suitable: Preconditioner = "clique" if by_cliques else "neighbourhood"
+        return _finish_on_host(outcome, share, preconditioner or suitable)
 
     return _by_blocks(problem, goal, solve)
 

@@ -21,7 +21,7 @@ from scalegmrf.solvers.linalg.lapack import TRANSPOSED, UPPER, dsyrk, factor_in_
 from scalegmrf.solvers.linalg.sparse_rows import combine_rows, padded
 from scalegmrf.solvers.solution import EPSILON
 
-_LANES = 8
+_LANES = 8  # float64 values in a cache line
 
 
 def neighbourhood_preconditioner(graph: Graph, W: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -133,7 +133,10 @@ def _factor_band(Q: np.ndarray, rows: np.ndarray, columns: np.ndarray, band: np.
         bounded &= Q[k] < LARGEST_PRECISION
     info = np.zeros(1, np.int64)
     dpbtrf((LOWER, n, width - 1, band, width, info))
-    return 2 * np.log(band[:, 0]).sum() if bounded and info[0] == 0 else np.nan
+    log_det = 0.0
+    for i in range(n):
+        log_det += 2 * np.log(band[i, 0])
+    return log_det if bounded and info[0] == 0 else np.nan
 
 
 @kernel
@@ -156,7 +159,7 @@ def _sweep(
     V, B = np.empty((width, width)), np.empty((width, width))
     P, D = np.empty(width * width), np.empty(width * width)
     space = inversion_space(width)
-    low, at, decrease = n, 0, 0.0
+    low, at, gain = n, 0, 0.0
     for c in range(len(starts) - 1):
         C = members[starts[c] : starts[c + 1]]
         m = len(C)
@@ -180,14 +183,14 @@ def _sweep(
             for k in range(np.uint64(a * m), np.uint64(a * m + a + 1)):
                 Q[Q_slots[k]] += S_CC_inverse[k] - P[k]
         for k in range(m * m):
-            decrease += 0.5 * (P[k] - S_CC_inverse[k]) * D[k]
+            gain += 0.5 * (P[k] - S_CC_inverse[k]) * D[k]
         # With B = W_CC⁻¹ W_C·, the regression on the clique, W gains Bᵀ (S_CC − W_CC) B.
         dgemm((PLAIN, PLAIN, w, m, m, 1.0, V, width, P, m, 0.0, B, width))
         dgemm((PLAIN, PLAIN, w, m, m, 1.0, B, width, D, m, 0.0, V, width))
         corner = W[low * stride + low :]
         dgemm((PLAIN, TRANSPOSED, w, w, m, 1.0, V, width, B, width, 1.0, corner, stride))
         at += m * m
-    return decrease
+    return gain
 
 
 @kernel

@@ -45,7 +45,7 @@ class Graph:
     def __init__(self, mask: np.ndarray) -> None:
         self.mask = np.array(mask, order="C")
         self.n = len(mask)
-        self.rows, self.columns = _upper_entries(self.mask)
+        self.rows, self.columns = _upper_entries(self.mask, np.count_nonzero(self.mask))
         self.diagonal = self.rows == self.columns
         self.weights = np.where(self.diagonal, 1.0, 2.0)
         """tr(AB) = Σ weights · a · b for packed a and b."""
@@ -116,9 +116,9 @@ def _graph_of_bits(bits: bytes, n: int) -> Graph:
 
 
 @kernel
-def _upper_entries(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _upper_entries(mask: np.ndarray, n_links: int) -> tuple[np.ndarray, np.ndarray]:
     n, count = len(mask), 0
-    rows, columns = np.empty((2, (np.count_nonzero(mask) + n) // 2 + 1), np.int64)
+    rows, columns = np.empty((2, (n_links + n) // 2 + 1), np.int64)
     for i in range(n):
         for j in range(i, n):
             rows[count], columns[count] = i, j

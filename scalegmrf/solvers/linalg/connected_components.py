@@ -8,6 +8,7 @@ import numpy as np
 from scalegmrf.jit import kernel
 from scalegmrf.solvers.solution import Solution, Status
 
+# Smaller components are solved together, since a call costs more than their arithmetic.
 _SMALL_BLOCK = 48
 
 
@@ -18,7 +19,6 @@ def solve_by_blocks(
     n, sizes = len(labels), np.bincount(labels)
     if sizes.max() == n > 1:
         return solve(np.arange(n))
-    # Small components are solved together, since a call costs more than they do.
     small = (sizes > 1) & (sizes < _SMALL_BLOCK)
     blocks = np.where(small, -1 - np.cumsum(sizes * small) // _SMALL_BLOCK, np.arange(len(sizes)))
     Q, parts = np.diag(1 / variances), []

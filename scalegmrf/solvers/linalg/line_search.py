@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from scalegmrf.solvers.linalg.conjugate_gradients import Array, Space
 
-_MAX_HALVINGS = 40
-_SUFFICIENT_FALL = 1e-4
+_MAX_HALVINGS = 40  # to a step of 10⁻¹², where a fall is lost in rounding
+_SUFFICIENT_FALL = 1e-4  # the customary constant of Armijo's condition
 
 
 @dataclass(frozen=True)

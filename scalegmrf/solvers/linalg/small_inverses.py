@@ -6,7 +6,7 @@ from scalegmrf.jit import kernel
 from scalegmrf.simd import fma, load, splat, store
 from scalegmrf.solvers.linalg.lapack import factor_in_place, invert_factor_in_place
 
-_LANES = 4
+_LANES = 4  # float64 values in an AVX2 register
 # Beyond this the matrix leaves the first-level cache, and LAPACK's blocking wins.
 _LARGEST_SMALL = 64
 
@@ -69,7 +69,7 @@ def invert_block(block: np.ndarray, m: int, space: np.ndarray) -> bool:
 @kernel
 def invert_blocks(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The inverses of square blocks laid end to end; NaN for one that is not positive definite."""
-    inverses, space = blocks.copy(), inversion_space(sizes.max())
+    inverses, space = blocks.copy(), inversion_space(max(sizes))
     at = 0
     for m in sizes:
         if not invert_block(inverses[at:], m, space):
