@@ -15,9 +15,7 @@ from scalegmrf.imaging.pixels import color_channels
 from scalegmrf.imaging.prior import read_prior
 from scalegmrf.imaging.restoration.noise_reports import reporting_noise
 from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
-
-# Along a row, noise turns between rising and falling at two pixels in three, and alpha at few.
-_MOST_TURNS_OF_ALPHA = 0.15
+from scalegmrf.imaging.restoration.plausibility import looks_like_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +70,7 @@ def doubt_about_alpha(picture: Picture) -> str | None:
     if picture.channel_axis != "auto" or "alpha" not in picture.roles:
         return None
     middle = picture.samples[tuple(n // 2 for n in picture.samples.shape[:-3])]
-    rows = middle[:: 1 + len(middle) // 512, :, picture.roles.index("alpha")].astype(float)
-    slopes = np.sign(np.diff(rows))
-    if np.count_nonzero(slopes[:, 1:] * slopes[:, :-1] < 0) <= _MOST_TURNS_OF_ALPHA * rows.size:
+    if not looks_like_data(middle[..., picture.roles.index("alpha")]):
         return None
     axis = -3 if picture.is_planar else -1
     return (

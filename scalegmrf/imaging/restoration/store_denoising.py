@@ -29,8 +29,8 @@ from scalegmrf.imaging.restoration.calibration import Calibration, calibrate, wa
 from scalegmrf.imaging.restoration.noise_model import NoiseModel
 from scalegmrf.imaging.restoration.noise_reports import report_noise
 from scalegmrf.imaging.restoration.plausibility import check_rounding
-from scalegmrf.imaging.restoration.regions import REGION_MARGIN, denoise_region
-from scalegmrf.imaging.restoration.tiles import ALIGNMENT, MARGIN
+from scalegmrf.imaging.restoration.regions import context_margin, denoise_region
+from scalegmrf.imaging.restoration.tiles import ALIGNMENT
 from scalegmrf.progress import progress
 from scalegmrf.storage.locations import Location, StorageOptions, is_remote, redact
 
@@ -65,7 +65,7 @@ class _Block:
     def outer(self) -> Region:
         """The region with its margins."""
         outer = list(self.region)
-        margin = MARGIN if (self.calibration.noise.spectra == 1).all() else REGION_MARGIN
+        margin = context_margin(self.calibration)
         for axis in (self.image.axes.rows, self.image.axes.columns):
             start = max(outer[axis].start - margin, 0) // ALIGNMENT * ALIGNMENT
             outer[axis] = slice(start, outer[axis].stop + margin)
