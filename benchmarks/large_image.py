@@ -53,8 +53,10 @@ def main() -> None:
     if not source.exists():
         write_stack(source, n_planes, side)
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": not arguments.quick}
-    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with Client(
+        n_workers=2, threads_per_worker=1, processes=not arguments.quick, **local
+    ) as client:
         workers = set(client.nthreads())
         result = sg.denoise(
             source,
