@@ -27,6 +27,11 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return compiled
 
 
+def can_keep_code() -> bool:
+    """Whether there is a folder to which compiled code can be written."""
+    return _writable_cache(can_keep_code) is not None
+
+
 class _KernelCache(caching.NullCache):
     """Numba's disk cache, for installs that are read-only too.
 
@@ -38,7 +43,9 @@ class _KernelCache(caching.NullCache):
         self._function = function
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        for place in filter(None, (self._writable(), _InstalledCache(self._function))):
+        for place in filter(
+            None, (_writable_cache(self._function), _InstalledCache(self._function))
+        ):
             with suppress(OSError):
                 if (code := place.load_overload(sig, target_context)) is not None:
                     return code
@@ -46,7 +53,7 @@ class _KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        if (place := self._writable()) is None:
+        if (place := _writable_cache(self._function)) is None:
             _say_that_nothing_is_kept()
             return
         try:
@@ -56,12 +63,13 @@ class _KernelCache(caching.NullCache):
                 place.flush()  # its index may name a file that still holds older code
             _say_that_nothing_is_kept()
 
-    def _writable(self) -> caching.FunctionCache | None:
-        try:
-            return caching.FunctionCache(self._function)
-        except RuntimeError:
-            # The temporary folder is no way out, since another user could replace the code there.
-            return None
+
+def _writable_cache(function: Callable[..., Any]) -> caching.FunctionCache | None:
+    try:
+        return caching.FunctionCache(function)
+    except RuntimeError:
+        # The temporary folder is no way out, since another user could replace the code there.
+        return None
 
 
 class _InstalledLocator(_InTree):
@@ -92,5 +100,5 @@ def _say_that_kernels_compile() -> None:
 def _say_that_nothing_is_kept() -> None:
     logger.warning(
         "scalegmrf has nowhere to keep its compiled code, so each process compiles it again. "
-        "Set NUMBA_CACHE_DIR to a writable folder to save that time."
+        "Set NUMBA_CACHE_DIR to a writable folder, or run `scalegmrf compile` when you install."
     )

@@ -67,7 +67,7 @@ def open_node(source: Source, storage_options: StorageOptions = None) -> zarr.Ar
     Only the node's own metadata counts. A consolidated copy goes stale when an array grows.
     """
     place = _place(source, storage_options)
-    name = redact(source if isinstance(source, str) else place)
+    name = redact(source if isinstance(source, str | Path) else place)
     try:
         with reaching(name, storage_options or credentials_of(place.store), always=True):
             return with_retries(lambda: _open(place, consolidated=False))
@@ -155,19 +155,28 @@ def _place(source: Source, storage_options: StorageOptions) -> StorePath:
         with reaching(source, storage_options):
             store = FsspecStore.from_url(str(source), dict(storage_options or {}), read_only=True)
     else:
-        store = _local_store(local_path(source))
+        return _local_place(local_path(source))
     return StorePath(read_only(store))
 
 
-def _local_store(path: Path) -> Store:
+def _local_place(path: Path) -> StorePath:
     if not path.is_file():
-        return LocalStore(path, read_only=True)
+        return StorePath(LocalStore(path, read_only=True))
     if path.suffix != ".zip":
         raise ValueError(
             f"{path} is a file, not a Zarr store. Load it and pass the array, for "
             "example with numpy.load(path, mmap_mode='r') or pandas.read_csv(path)."
         )
-    return ZipStore(path, mode="r")
+    return StorePath(ZipStore(path, mode="r"), _only_folder(path))
+
+
+def _only_folder(zipped: Path) -> str:
+    """A file manager zips a store's folder, where Zarr zips its contents."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(zipped) as archive:
+        entries = {name.partition("/")[0] for name in archive.namelist()} - {"__MACOSX"}
+        if len(entries) == 1 and entries.isdisjoint(_METADATA_FILES):
+            return entries.pop()
+    return ""
 
 
 def _open(place: StorePath, *, consolidated: bool | None) -> zarr.Array | zarr.Group:

@@ -90,7 +90,7 @@ write_record(sys.argv[1], Record("x", {{}}, {{"a": np.arange(999)}}), overwrite=
     assert path.read_bytes() == FIXTURE.read_bytes()
 
 
-def test_foreign_files_are_told_apart(tmp_path, monkeypatch):
+def test_foreign_files_are_told_apart(tmp_path):
     class MakesAFolder:
         def __reduce__(self):
             return os.mkdir, (tmp_path / "ran",)
@@ -99,9 +99,7 @@ def test_foreign_files_are_told_apart(tmp_path, monkeypatch):
     (tmp_path / "empty").touch()
     np.savez(tmp_path / "plain.npz", a=1)
     np.savez(tmp_path / "objects.npz", header=np.array([MakesAFolder()]))
-    with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 2)
-        sg.load(FIXTURE).save(tmp_path / "newer")
+    archive.write_record(tmp_path / "newer", replace(archive.read_record(FIXTURE), version=2))
     for name, message in {
         "pickle": "is a pickle",
         "empty": "is empty",

@@ -1,5 +1,8 @@
 """A store's values are read as its writer meant them."""
 
+import shutil
+from pathlib import Path
+
 import fsspec
 import numpy as np
 import pytest
@@ -89,6 +92,15 @@ def test_rows_appended_after_consolidation_are_read(zarr_format, tmp_path):
     with web_server(tmp_path) as server:
         for source in (tmp_path, stale, stale["t"], server.url):
             assert_array_equal(read(source), X)
+
+
+def test_a_store_that_was_zipped_with_its_folder_is_read_and_a_cut_zip_is_named(tmp_path):
+    zarr.create_array(tmp_path / "rows.zarr", data=X)
+    zipped = Path(shutil.make_archive(tmp_path / "rows", "zip", tmp_path, "rows.zarr"))
+    assert_array_equal(read(zipped), X)
+    zipped.write_bytes(zipped.read_bytes()[:-99])
+    with pytest.raises(sg.FormatError, match=r"rows\.zip is damaged"):
+        read(zipped)
 
 
 def test_store_objects_and_mappers_are_read_and_stay_writable(tmp_path):
