@@ -14,6 +14,7 @@ import typer
 from typer import Argument, Option
 
 import scalegmrf as sg
+from scalegmrf.cli.compile_command import compile_ahead
 from scalegmrf.cli.fit_command import fit
 from scalegmrf.cli.options import (
     Components,
@@ -129,6 +130,7 @@ def patches(
 
 for command in (fit, denoise, inpaint, deblur):
     app.command()(command)
+app.command("compile")(compile_ahead)
 
 
 @app.command()

@@ -19,7 +19,7 @@ from scalegmrf.imaging.files.image_reading import read_picture
 from tests.imaging.photographs import color, grey, to_uint8, with_noise
 
 NOISY = to_uint8(with_noise(color(40), 20))
-COMMANDS = ["demo", "patches", "fit", "denoise", "inpaint", "deblur", "info", "doctor"]
+COMMANDS = ["demo", "patches", "fit", "denoise", "inpaint", "deblur", "info", "doctor", "compile"]
 
 
 @pytest.fixture
