@@ -24,7 +24,8 @@ class DebiasedGlasso(PrecisionModel):
     alpha : float, symmetric (n, n) array or "auto"
         The ℓ1 penalty, on the correlation scale: larger is sparser, and 1 leaves no edges.
         "auto" is √(2 log n / N) for a component with N effective rows and n columns, but at
-        least 0.01.
+        least 0.01. scikit-learn's ``GraphicalLasso`` has its ``alpha`` on the covariance scale, so
+        one number gives both the same graph only on standardised columns.
     ridge : float
         Refit with each variance raised by this fraction (Remark 7). It helps when rows are few.
     selector : "glasso" or "neighborhood"

@@ -19,7 +19,8 @@ class Glasso(PrecisionModel):
     ----------
     alpha : float, symmetric (n, n) array or "auto"
         The ℓ1 penalty, on the correlation scale: larger is sparser, and 1 leaves no edges.
-        "auto" is as for ``DebiasedGlasso``.
+        "auto" is as for ``DebiasedGlasso``. scikit-learn's ``GraphicalLasso`` has its ``alpha`` on
+        the covariance scale, so one number gives both the same graph only on standardised columns.
 
     Examples
     --------

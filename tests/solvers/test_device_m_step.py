@@ -48,6 +48,17 @@ def test_a_warm_m_step_gives_the_cpus_estimates_in_few_launches(name, slack, mos
     assert counts.synchronisations <= counts.launches / 30
 
 
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_nearly_singular_component_does_not_hold_up_the_device(shared):
+    support, (device, counts) = grid_support((8, 8), 5), counting_device()
+    rows = np.random.default_rng(0).normal(size=(8, 64))
+    model = KnownSupport(support if shared else [support, grid_support((8, 8), 3)])
+    problems = [Problem(k, np.cov(rows.T) + 1e-6 * np.eye(64), 8) for k in range(2)]
+    for cpu, found in zip(model.estimate(problems), model.estimate(problems, device), strict=True):
+        assert np.abs(found.precision - cpu.precision).max() < 1e-4 * cpu.precision.max()
+    assert counts.launches < 50_000
+
+
 def test_index_tables_go_to_the_device_once():
     model, (device, counts) = MODELS["window"], counting_device()
     problems = [warm_problem(model, 0, 1e-3)]

@@ -25,8 +25,9 @@ from tests.optimality import (
 
 def on_device(silent):
     def solve(S, mask, start=None):
-        problem, goal = SupportProblem(Graph(mask), S, start), Goal(1e-10, certified=True)
-        return maximise_likelihoods([problem], goal, strict_device(silent))[0]
+        # Problems that share one Graph are swept if it suits, and others take Newton steps.
+        problems = [SupportProblem(Graph(mask), S, start) for _ in range(2 if silent else 1)]
+        return maximise_likelihoods(problems, Goal(1e-10, certified=True), strict_device(silent))[0]
 
     return solve
 

@@ -32,7 +32,7 @@ def suits_completion(problem: ScaledProblem) -> bool:
     graph = problem.graph
     strengths = np.where(graph.diagonal, 0.0, np.abs(problem.S))[graph.neighbours.slots]
     strongest = np.maximum.reduceat(strengths, graph.neighbours.starts[:-1])
-    return 2 * np.count_nonzero(strongest > _NEAR_COPY) < graph.n
+    return bool(2 * np.count_nonzero(strongest > _NEAR_COPY) < graph.n)
 
 
 def complete(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:

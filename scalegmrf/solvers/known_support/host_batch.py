@@ -26,10 +26,16 @@ from scalegmrf.solvers.linalg.sparse_rows import TILE, combine_rows, padded
 
 _STRIP = 4 * TILE  # columns of Δ W found at once, few enough to stay in the cache
 _LARGEST_HESSIAN = 4000  # unknowns, for 128 MB
+# Most graphs take tens of steps. Scattered edges on colour patches can take thousands.
+_MAX_CG_STEPS = 4000
 
 
 class HostBatch(Batch):
     """One graph. Its packed matrices need no padding."""
+
+    max_cg_steps = _MAX_CG_STEPS
+    max_unsolved_systems = 4
+    """Where no minimum exists, the systems soon become too hard; this keeps that from hanging."""
 
     def __init__(self, graph: Graph) -> None:
         Space.__init__(self, HOST)
@@ -88,7 +94,7 @@ class HostBatch(Batch):
 
     def _until_slow(self, W: np.ndarray, build: Callable[[], Operator]) -> Operator:
         """A preconditioner, until it has cost more than factoring the Hessian itself would."""
-        self.max_cg_steps = int(min(self._affordable_steps + 1, Batch.max_cg_steps))
+        self.max_cg_steps = int(min(self._affordable_steps + 1, _MAX_CG_STEPS))
         too_slow = self._steps > self._affordable_steps
         if too_slow and (exact := self._inverse_hessian(W[0])) is not None:
             return exact

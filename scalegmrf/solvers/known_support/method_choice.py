@@ -1,7 +1,8 @@
 """Which method solves a problem on a known support: a fast one if it suits, else Newton's.
 
 The choice depends on the problem alone. A device takes over the steps that it can run in batches,
-and the rest stay on the host, so that a rough solve ends at the same point on any hardware.
+and the rest stay on the host, so that a rough solve ends at the same point on any hardware. The
+host also finishes the rare problem that is too ill-conditioned for those steps.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalegmrf.backend import Device
+from scalegmrf.progress import logger
 from scalegmrf.solvers.known_support.covariance_completion import complete, suits_completion
 from scalegmrf.solvers.known_support.device_scaling import scale_on_device
 from scalegmrf.solvers.known_support.dual_newton import fill_missing
@@ -71,7 +73,8 @@ def maximise_likelihoods(
     graph = problems[0].graph
     if all(problem.graph is graph for problem in problems) and suits_scaling(graph):
         outcomes = _scaled_on_device([ScaledProblem(problem) for problem in problems], goal, device)
-    elif goal.rough:
+        return [_finish_on_host(outcome, goal) for outcome in outcomes]
+    if goal.rough:
         outcomes = [
             on_host(problem, goal) if _splits(problem.graph) else _first_try(problem, goal)
             for problem in problems
@@ -102,13 +105,7 @@ def on_host(
     """Solve one problem on the CPU, by default with the preconditioner that suits its graph."""
 
     def solve(block: SupportProblem, share: Goal) -> Solution:
-        outcome = _first_try(block, share)
-        if isinstance(outcome, Solution):
-            return outcome
-        # Cliques are the cheaper on a grid, but a device could not follow such a rough step.
-        by_cliques = suits_scaling(block.graph) and not goal.rough
-        suitable: Preconditioner = "clique" if by_cliques else "neighbourhood"
-        return _finish_on_host(outcome, share, preconditioner or suitable)
+        return _finish_on_host(_first_try(block, share), share, preconditioner)
 
     return _by_blocks(problem, goal, solve)
 
@@ -217,8 +214,16 @@ def _warmed_up(
     return _Unfinished(problem, [a.Q for a in attempts], sum(a.count for a in attempts))
 
 
-def _finish_on_host(left: _Unfinished, goal: Goal, preconditioner: Preconditioner) -> Solution:
-    return _finish(HostBatch(left.problem.graph), [left], goal, preconditioner)[0]
+def _finish_on_host(
+    outcome: Solution | _Unfinished, goal: Goal, preconditioner: Preconditioner | None = None
+) -> Solution:
+    if isinstance(outcome, Solution):
+        return outcome
+    graph = outcome.problem.graph
+    # Cliques are the better on a grid, but a device could not follow such a rough step.
+    by_cliques = not goal.rough and suits_scaling(graph)
+    suitable: Preconditioner = "clique" if by_cliques else "neighbourhood"
+    return _finish(HostBatch(graph), [outcome], goal, preconditioner or suitable)[0]
 
 
 def _finish_on_device(
@@ -238,6 +243,9 @@ def _finish_on_device(
             chosen = [left[k] for k in order[group]]
             batch = Batch.of([each.problem.graph for each in chosen], device)
             solutions.update(zip(order[group], _finish(batch, chosen, goal), strict=True))
+    if hard := [k for k in left if not solutions[k].converged]:
+        logger.debug("%d problems are too ill-conditioned for %s", len(hard), device.name)
+        solutions |= {k: on_host(left[k].problem.original, goal) for k in hard}
     return [solutions[k] for k in range(len(outcomes))]
 
 

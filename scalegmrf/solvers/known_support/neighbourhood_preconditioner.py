@@ -37,7 +37,7 @@ def neighbourhood_preconditioner(graph: Graph, W: np.ndarray) -> Callable[[np.nd
     columns = _neighbourhood_blocks(W, starts, members, order, sides, offsets)
     rows = columns.copy()
     _invert_factors(columns, sides, offsets)
-    _weigh_rows(rows, columns, _lower_factor(W), starts, members, mirrors, places)
+    _weigh_rows(rows, columns, _lower_factor(W), starts, members, mirrors, places, sides[0])
     _invert_factors(rows, sides, offsets)
     layout = starts, order, sides, offsets
     return lambda residual: _apply(residual, columns, rows, slots, mirrors, layout)
@@ -136,11 +136,12 @@ def _weigh_rows(
     members: np.ndarray,
     mirrors: np.ndarray,
     places: np.ndarray,
+    largest_degree: int,
 ) -> None:
     """Multiply entry (j, l) of each row's block by u_ijᵀ W u_il, the product of two Lᵀu."""
     n, stride = L.shape
-    most = np.diff(starts).max()
-    u, Y, products = np.empty(most), np.empty((most, stride)), np.empty(most * most)
+    u, Y = np.empty(largest_degree), np.empty((largest_degree, stride))
+    products = np.empty(largest_degree * largest_degree)
     for i in range(n):
         m = starts[i + 1] - starts[i]
         if m == 0:

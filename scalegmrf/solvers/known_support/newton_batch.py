@@ -24,8 +24,10 @@ from scalegmrf.solvers.solution import EPSILON
 class Batch(Space):
     """Graphs on the same n variables, on a device."""
 
-    max_cg_steps = 4000
-    """Most graphs take tens of steps. Scattered edges on colour patches can take thousands."""
+    max_cg_steps = 400
+    """Launching this many takes about as long as the host needs to factor a large Hessian."""
+    max_unsolved_systems = 0
+    """A problem that needs more steps leaves the batch, rather than hold up the device."""
 
     def __init__(self, graphs: Sequence[Graph], tables: dict[str, Array], device: Device) -> None:
         """``tables`` are those of ``_tables``, with a row for each graph or one for them all."""

@@ -20,8 +20,6 @@ from scalegmrf.solvers.solution import (
 
 Preconditioner = Literal["neighbourhood", "clique", "diagonal"]
 
-# Where no minimum exists, the Newton systems soon become too hard; this keeps that from hanging.
-_MAX_UNSOLVED_SYSTEMS = 4
 # A rough step settles for this share of the first residual's squared norm, or this many products,
 # which cost about as much as building the preconditioner.
 _ROUGH_RESIDUAL, _ROUGH_CG_STEPS = 0.02, 12
@@ -45,7 +43,7 @@ def newton(
     """
     rough, point = small_gains is not None, _best_start(batch, S, starts)
     enough = small_gains if rough else batch.xp.full_like(point.value, tol)
-    progress = [_Progress() for _ in batch.graphs]
+    progress = [_Progress(batch.max_unsolved_systems) for _ in batch.graphs]
     running, precondition = list(progress), None
     for remaining in range(max_iter - 1, -1, -1):
         W = batch.invert(point.factor)
@@ -132,6 +130,7 @@ def _step(
 class _Progress:
     """One problem's course, kept on the host. It is running while its status is "max_iter"."""
 
+    max_unsolved_systems: int
     status: Status = "max_iter"
     n_iter: int = 0
     gap: float = np.inf
@@ -141,7 +140,7 @@ class _Progress:
     def record(self, gap: float, goal: float, largest: float, moved: float, solved: float) -> None:
         self.n_iter, self.gap = self.n_iter + 1, gap
         self.unsolved_systems += not solved
-        stalled = not moved or self.unsolved_systems > _MAX_UNSOLVED_SYSTEMS
+        stalled = not moved or self.unsolved_systems > self.max_unsolved_systems
         self.status = status_of(largest, gap <= goal, stalled)
         # A finite gap proves that a minimum exists. With none, the Hessian of a diverging Q becomes
         # singular to rounding when Q is only near the square root of the limit.

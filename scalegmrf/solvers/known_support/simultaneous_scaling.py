@@ -42,7 +42,7 @@ def scale_simultaneously(
     if not starts or (regions := problems[0].graph.kept_for(device, _regions_on_device)) is None:
         return {}
     size = regions.bytes_needed + 8 * 8 * _MEMORY * len(problems[0].S)
-    positions, found = list(starts), {}
+    positions, found = list(starts), dict[int, Attempt]()
     for group in groups_that_fit([size] * len(positions), device):
         S = device.put(np.array([problems[k].S for k in positions[group]]))
         Q = device.put(np.array([starts[k] for k in positions[group]]))
