@@ -14,8 +14,8 @@ import cloudpickle
 import dask
 import distributed
 from dask.delayed import Delayed
-from distributed import Client, Future, KilledWorker, Reschedule, Worker
-from distributed.utils import set_thread_state, thread_state
+from distributed import Client, Future, KilledWorker, Worker
+from distributed.utils import set_thread_state
 
 from scalegmrf.engine.runner import (
     Runner,
@@ -43,13 +43,6 @@ def runner_of_current_client() -> "ClusterRunner | None":
     except ValueError:
         return None
     return ClusterRunner(client)
-
-
-def stop_if_cancelled_on(worker: Worker) -> None:
-    """End this thread's task if the scheduler no longer wants it."""
-    task = worker.state.tasks.get(getattr(thread_state, "key", ""))
-    if task is not None and task.state == "cancelled":
-        raise Reschedule  # unlike an error, harmless if the task has just been asked for again
 
 
 class ClusterRunner(Runner):

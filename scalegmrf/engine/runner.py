@@ -107,9 +107,12 @@ def stop_if_cancelled() -> None:
     if abandoned is not None and abandoned.is_set():
         raise CancelledError
     if (worker := current_worker()) is not None:
-        from scalegmrf.engine.cluster import stop_if_cancelled_on
+        from distributed import Reschedule
+        from distributed.utils import thread_state
 
-        stop_if_cancelled_on(worker)
+        own = worker.state.tasks.get(getattr(thread_state, "key", ""))
+        if own is not None and own.state == "cancelled":
+            raise Reschedule  # unlike an error, harmless if the task has just been asked for again
 
 
 def _own_cores() -> int:
