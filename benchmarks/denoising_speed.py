@@ -28,6 +28,7 @@ def methods() -> dict[str, Method]:
         quality: partial(sg.denoise, sigma=SIGMA, quality=quality, data_range=255)
         for quality in ("fast", "balanced", "best")
     }
+    found["balanced, noise estimated"] = partial(sg.denoise, data_range=255)
     # The best of a small grid of settings on the tuning images.
     found["non-local means"] = partial(
         denoise_nl_means, patch_size=3, patch_distance=6, h=0.6 * SIGMA, sigma=SIGMA, channel_axis=2
@@ -56,6 +57,8 @@ def plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for name, result in results.items():
+        if name.endswith("estimated"):  # It would cover the point of its preset.
+            continue
         point = float(np.mean(result["seconds"])), float(np.mean(result["psnr"]))
         axes.semilogx(*point, "o", color="C0" if name in ("fast", "balanced", "best") else "C1")
         offset = (0, -14 if name == "fast" else 6)

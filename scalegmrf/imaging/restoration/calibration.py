@@ -1,7 +1,6 @@
 """Everything that all parts of an image must agree on: its units, its channels and its noise."""
 
 import inspect
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,29 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scalegmrf.imaging.pixels import Scale, check_amount, value_limits
+from scalegmrf.imaging.pixels import Scale, check_amount
 from scalegmrf.imaging.restoration.blocks import SMALLEST_BLOCK, cut_blocks
 from scalegmrf.imaging.restoration.channel_groups import ChannelGroup, group_channels
+from scalegmrf.imaging.restoration.channel_units import Units, ValueSample, without_outliers
 from scalegmrf.imaging.restoration.noise_estimation import estimate_from_blocks
 from scalegmrf.imaging.restoration.noise_model import NoiseModel, white_noise
 
 if TYPE_CHECKING:
     from scalegmrf.imaging.prior import PatchPrior
 
-_MOST_VALUES = 250_000  # sampled for the units; enough to see a thousandth of them
-# A few hot or dead pixels must not decide the units.
-_OUTLIERS = 0.001
-# An extreme that this share of the pixels have exactly is where the sensor or the file clipped.
-_PILE_UP = 0.001
 
-
-@dataclass(frozen=True)
-class Units:
-    """One channel's scale, and the values at which it was clipped, in the image's units."""
-
-    scale: Scale
-    floor: float | None
-    ceiling: float | None
+class TooFewPixelsError(ValueError):
+    """An image has no block of pixels on which its noise could be measured."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +43,10 @@ class Calibration:
         """Plain lists and numbers, for ``json.dump``."""
         return {
             "dtype": self.units[0].scale.dtype.str,
-            "units": [[u.scale.black, u.scale.span, u.floor, u.ceiling] for u in self.units],
+            "units": [
+                [u.scale.black, u.scale.span, u.floor, u.ceiling, u.least, u.most]
+                for u in self.units
+            ],
             "groups": [group.to_dict() for group in self.groups],
             "noise": self.noise.to_dict(),
         }
@@ -86,10 +78,10 @@ def calibrate(
     """
     n_channels = samples[0].shape[2]
     given = _given_noise(sigma, noise, n_channels)
-    values = [_Values.of(samples, channel) for channel in range(n_channels)]
+    values = [ValueSample.of(samples, channel) for channel in range(n_channels)]
     scale = Scale.of(samples[0].dtype, data_range)
     may_stretch = prior is None and data_range is None
-    whole = _Values.joined(values)
+    whole = ValueSample.joined(values)
     if not may_stretch and (complaint := scale.complaint(whole.low, whole.high)):
         warn(complaint)
     units = [channel.units(scale, may_stretch) for channel in values]
@@ -163,52 +155,6 @@ def _is_color(
     return is_color
 
 
-@dataclass(frozen=True)
-class _Values:
-    """The extremes of some pixels, and an evenly spread sample of them."""
-
-    low: float
-    high: float
-    some: np.ndarray
-
-    @classmethod
-    def of(cls, samples: Sequence[np.ndarray], channel: int) -> "_Values":
-        stride = math.ceil(math.sqrt(sum(s.size for s in samples) / _MOST_VALUES))
-        limits, some = [], []
-        for sample in samples:
-            plane = sample[..., channel : channel + 1]
-            known = ~np.ma.getmaskarray(plane) if np.ma.is_masked(plane) else None
-            if known is None or known.any():
-                limits.append(value_limits(np.ma.getdata(plane), known))
-                some.append(np.ma.compressed(plane[::stride, ::stride]).astype(float))
-        low, high = (np.min(limits), np.max(limits)) if limits else (0, 0)
-        values = np.concatenate([*some, [low, high]])
-        return cls(float(low), float(high), values)
-
-    @classmethod
-    def joined(cls, parts: Sequence["_Values"]) -> "_Values":
-        some = np.concatenate([part.some for part in parts])
-        return cls(float(some.min()), float(some.max()), some)
-
-    @property
-    def bulk(self) -> tuple[float, float]:
-        """The extremes without outliers, unless the outliers are all that there is to see."""
-        low, high = np.quantile(self.some, (_OUTLIERS, 1 - _OUTLIERS))
-        return (low, high) if high - low > 1e-4 * (self.high - self.low) else (self.low, self.high)
-
-    def units(self, scale: Scale, may_stretch: bool) -> Units:
-        low, high = self.bulk
-        is_in_range = scale.black <= self.low and self.high <= scale.black + scale.span
-        ends = [scale.black, scale.black + scale.span] if is_in_range else [None, None]
-        if may_stretch and not scale.suits(low, high):
-            scale = replace(scale, black=float(low), span=float(high - low) or abs(low) or 1.0)
-        if scale.dtype.itemsize > 1:
-            for end, extreme in enumerate((self.low, self.high)):
-                if np.count_nonzero(self.some == extreme) > max(_PILE_UP * len(self.some), 4):
-                    ends[end] = extreme
-        return Units(scale, *ends)
-
-
 def _check_units_of_sigma(sigma: float, scales: Sequence[Scale], rule: Scale) -> None:
     span = max(scale.span for scale in scales)
     if rule.dtype.kind == "f":
@@ -226,6 +172,7 @@ def _check_units_of_sigma(sigma: float, scales: Sequence[Scale], rule: Scale) ->
 
 
 def _estimate(samples: Sequence[np.ndarray], units: Sequence[Units], is_color: bool) -> NoiseModel:
+    samples = [without_outliers(sample, units) for sample in samples]
     models, area = [], sum(sample.shape[0] * sample.shape[1] for sample in samples)
     for channels in [range(3)] if is_color else [[channel] for channel in range(len(units))]:
         scale = units[channels[0]].scale
@@ -249,7 +196,7 @@ def noise_blocks(
     blocks = np.stack([cut_blocks(samples, channel, scale) for channel in channels], axis=1)
     if not len(blocks):
         height, width, _ = samples[0].shape
-        raise ValueError(
+        raise TooFewPixelsError(
             f"the noise of {width} × {height} pixels cannot be estimated, which takes at least "
             f"{SMALLEST_BLOCK} × {SMALLEST_BLOCK} that are not masked; give sigma"
         )

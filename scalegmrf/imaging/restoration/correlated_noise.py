@@ -28,10 +28,12 @@ _CERTAIN_SHARES = (0.7, 0.85)
 # The same holds for the whole image: noise is at most this strong where 30% of all blocks lie at
 # their floors, and twice as strong for each further 14%.
 _MOST_SIGMA, _AT_SHARE, _DOUBLING_SHARE = 5.0, 0.3, 0.14
+# An area of this many blocks lies at a floor by overlap and chance, whatever the image shows.
+_CHANCE_BLOCKS = 3
 # The exponent with which amplitude falls at low frequencies. It is about 1 in scenes.
 _SLOPES = (1.05, 0.6)
-# The amplitude in the finest band, relative to that at the pivot.
-_LEVEL = (0.6, 0.9)
+# The amplitude in the finest band, relative to that at the pivot. No lens keeps texture level.
+_LEVEL = (0.75, 0.9)
 # The amplitude in the colour differences, relative to that in brightness: at the pivot; in the two
 # bands below it, midway between texture and a camera's noise; and the most that noise has.
 _COLORFULNESS, _NEUTRAL_COLORFULNESS, _MOST_COLORFULNESS = (0.4, 0.8), 0.25, 2.0
@@ -61,8 +63,8 @@ def estimate_correlated(energies: list[np.ndarray], brightness: Brightness) -> N
     width = np.interp(uneven, (0, 1), _SMOOTHING)
     nearness = np.exp(-(((values[:, None] - values) / width) ** 2) / 2)
     sigmas = np.sqrt(nearness @ variances / nearness.sum(axis=1))
-    sigmas *= 1 + (_MOST_BOOST - 1) * uneven * emptied
-    sigmas = np.minimum(sigmas, _largest_plausible_sigma(floors, measured))
+    sigmas *= 1 + (_MOST_BOOST - 1) * uneven * emptied * trust.max()
+    sigmas = np.minimum(sigmas, _largest_plausible_sigma(floors, measured, brightness.n_separate))
     rows, is_color = (len(energies), 1), len(energies) == 3
     return NoiseModel(
         np.tile(values, rows), np.tile(sigmas, rows), amplitudes / power**0.5, is_color
@@ -78,6 +80,7 @@ def _trust(floors: Floors, spectra: np.ndarray) -> np.ndarray:
     signs = [
         ramp(floors.flat_shares - needed, (0, _AMPLE_SHARE)) * ramp(slopes, _SLOPES),
         ramp(floors.flat_shares, _CERTAIN_SHARES),
+        ramp(np.sqrt(spectra[0, :, -1] / spectra[0, :, PIVOT]), _LEVEL),
     ]
     if len(spectra) == 3:
         colorfulness = np.sqrt(spectra[1:, :, PIVOT].min(axis=0) / spectra[0, :, PIVOT])
@@ -86,14 +89,14 @@ def _trust(floors: Floors, spectra: np.ndarray) -> np.ndarray:
     return np.max(signs, axis=0) * np.minimum(2 * floors.sizes, 1)
 
 
-def _largest_plausible_sigma(floors: Floors, amplitudes: np.ndarray) -> float:
+def _largest_plausible_sigma(floors: Floors, amplitudes: np.ndarray, n_separate: float) -> float:
     """Stronger noise would have drowned more of the scene. Amplitudes are (axes, bands)."""
     share = np.average(floors.flat_shares, weights=floors.sizes)
+    share -= _CHANCE_BLOCKS / n_separate
     if len(amplitudes) == 3:
         low = amplitudes[:, PIVOT - 2 : PIVOT]
         colorfulness = min(np.mean(low[1:].min(axis=0) / low[0]), 1)
         share += (colorfulness - _NEUTRAL_COLORFULNESS) / 2
-    # Photographs lose contrast towards the finest band. Noise that does not is no texture.
     share += ramp(amplitudes[0, -1] / amplitudes[0, PIVOT], _LEVEL)
     return float(_MOST_SIGMA * 2 ** ((share - _AT_SHARE) / _DOUBLING_SHARE))
 

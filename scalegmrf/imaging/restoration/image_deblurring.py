@@ -73,7 +73,7 @@ def deblur(
         def restore(blurred: np.ndarray, *_: object) -> np.ndarray:
             return deblurring.deblur_tile(blurred, blur, level, step, plan, tile.origin)
 
-        restore_into(result, plane, tile, group, calibration, restore)
+        restore_into(result, plane[tile.outer], tile, group, calibration, restore)
 
     tasks, estimates = [], {}
     for at, (result, plane) in enumerate(zip(job.results, job.planes, strict=True)):

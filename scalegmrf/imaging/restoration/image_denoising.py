@@ -1,5 +1,6 @@
 """``denoise`` and ``estimate_noise``, for images of any shape."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import regions
+from scalegmrf.imaging.restoration.calibration import TooFewPixelsError
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
 from scalegmrf.imaging.restoration.noise_model import NoiseModel
 from scalegmrf.imaging.restoration.noise_reports import report_noise
@@ -122,12 +124,15 @@ def denoise(
             storage_options=storage_options,
             verbose=verbose,
         )
-    job = ImageJob.of(image, channel_axis, prior, n_threads)
+    has_channels = isinstance(noise, NoiseModel) and len(noise.values) > 1
+    job = ImageJob.of(image, channel_axis, prior, n_threads, keep_channels=has_channels)
     calibrated = partial(job.calibrate, sigma=sigma, noise=noise, data_range=data_range)
     calibrations = [calibrated(job.planes)] * len(job.planes)
-    if sigma is None and noise is None and not share_their_noise(job.planes, calibrations[0]):
-        calibrations = [calibrated([plane]) for plane in job.planes]
     if sigma is None and noise is None:
+        if not share_their_noise(job.planes, calibrations[0]):
+            for at, plane in enumerate(job.planes):
+                with suppress(TooFewPixelsError):  # A masked plane keeps the estimate of all.
+                    calibrations[at] = calibrated([plane])
         report_noise({f"plane {at}": found.noise for at, found in enumerate(calibrations)})
     check_rounding(job.planes, calibrations[0].noise)
     tasks = [

@@ -72,7 +72,7 @@ def inpaint(
         def restore(damaged: np.ndarray, *_: object) -> np.ndarray:
             return inpainting.inpaint_tile(damaged, holes, behind, step, plan, tile.origin)
 
-        restore_into(result, plane, tile, group, calibration, restore, holes_only=True)
+        restore_into(result, plane[tile.outer], tile, group, calibration, restore, holes_only=True)
 
     tasks = []
     for result, plane in zip(job.results, job.planes, strict=True):

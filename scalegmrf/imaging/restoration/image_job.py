@@ -46,7 +46,10 @@ class ImageJob:
         prior: PatchPrior | None,
         n_threads: int | None,
         mask: ArrayLike | None = None,
+        *,
+        keep_channels: bool = False,
     ) -> "ImageJob":
+        """Check the arguments. Three equal channels become one, unless ``keep_channels``."""
         if hasattr(image, "shape") and not hasattr(image, "mode"):
             Layout.of(image.shape, channel_axis)  # before a lazy array is read
         pixels = as_pixels(image)
@@ -67,6 +70,7 @@ class ImageJob:
             planes = [np.ma.array(p, mask=m) for p, m in zip(planes, masks, strict=True)]
         is_grey_as_rgb = (
             layout.is_photograph
+            and not keep_channels
             and layout.n_channels == 3
             and (prior is None or prior.patch_shape[2] == 1)
             and bool(np.ma.allequal(planes[0][..., 1:], planes[0][..., :1]))
@@ -78,6 +82,7 @@ class ImageJob:
 
     @property
     def results(self) -> list[np.ndarray]:
+        """Views of ``result``, one for each of ``planes``."""
         return self.layout.planes(self.result)
 
     def calibrate(
@@ -88,6 +93,7 @@ class ImageJob:
         noise: NoiseModel | None = None,
         data_range: float | None,
     ) -> Calibration:
+        """The calibration that some of this image's planes give."""
         return calibrate(
             planes,
             prior=self.prior,
@@ -100,6 +106,7 @@ class ImageJob:
     def run(
         self, title: str, tasks: Sequence[Callable[[Executor], None]], verbose: bool
     ) -> np.ndarray:
+        """Run ``tasks``, which write to ``results``, and return the restored image."""
         with (
             progress(title, len(tasks), show=verbose) as meter,
             threads(self.n_threads) as pool,
@@ -114,6 +121,7 @@ class ImageJob:
 
 
 def masked_like(image: ArrayLike, result: np.ndarray) -> np.ndarray:
+    """``result``, with the mask of ``image`` if that is a masked array."""
     if isinstance(image, np.ma.MaskedArray):
         return np.ma.array(result, mask=np.ma.getmask(image).copy(), fill_value=image.fill_value)
     return result

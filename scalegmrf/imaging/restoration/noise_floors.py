@@ -55,18 +55,21 @@ class Brightness:
 
     means: np.ndarray
     ranges: list[np.ndarray]
+    n_separate: float
+    """How many blocks that do not overlap would cover the same area."""
 
     @classmethod
     def of(cls, means: np.ndarray, area: float) -> "Brightness":
         """For blocks that cover ``area`` pixels. Ranges are narrower where blocks are many."""
-        n_ranges = int(np.clip(area / BLOCK**2 / _SEPARATE_BLOCKS, 1, _MOST_RANGES))
+        n_separate = area / BLOCK**2
+        n_ranges = int(np.clip(n_separate / _SEPARATE_BLOCKS, 1, _MOST_RANGES))
         order = np.argsort(means)
         places = np.linspace(0, 1, len(order)) + (means[order] - means.min()) / (np.ptp(means) or 1)
         starts = [0]
         for start in np.searchsorted(places, np.linspace(0, 2, n_ranges + 1)[1:-1]):
             if starts[-1] + FEWEST_BLOCKS <= start <= len(order) - FEWEST_BLOCKS:
                 starts.append(start)
-        return cls(means, np.split(order, starts[1:]))
+        return cls(means, np.split(order, starts[1:]), n_separate)
 
 
 @dataclass(frozen=True)

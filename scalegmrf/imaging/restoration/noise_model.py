@@ -121,7 +121,7 @@ class NoiseModel:
         spectra = self.spectra if self.is_color else self.spectra[channel]
         kind = "white" if (spectra == 1).all() else "correlated"
         least, most = sigmas.argmin(), sigmas.argmax()
-        if sigmas[least] == sigmas[most]:
+        if _short(sigmas[least]) == _short(sigmas[most]):
             return f"{kind}, σ = {_short(sigmas[0])}"
         return (
             f"{kind}, σ from {_short(sigmas[least])} at a value of {_short(values[least])} "

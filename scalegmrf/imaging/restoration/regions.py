@@ -7,8 +7,9 @@ import numpy as np
 from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, check_amount, check_count, value_limits
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import denoising
-from scalegmrf.imaging.restoration.calibration import Calibration, Units
+from scalegmrf.imaging.restoration.calibration import Calibration
 from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
+from scalegmrf.imaging.restoration.channel_units import Units, without_outliers
 from scalegmrf.imaging.restoration.stabilising import Stabiliser
 from scalegmrf.imaging.restoration.tile_restoration import (
     choose_plan,
@@ -81,6 +82,7 @@ def denoise_into(
 ) -> None:
     """Denoise one tile of ``pixels``, and write it to ``result``, which starts as their copy."""
     plan, noise = denoising.PLANS[quality], calibration.noise
+    part = without_outliers(pixels[tile.outer], calibration.units)
     corner = origin[0] + tile.origin[0], origin[1] + tile.origin[1]
 
     def denoise_group(noisy: np.ndarray, group: ChannelGroup, units: list[Units]) -> np.ndarray:
@@ -94,7 +96,7 @@ def denoise_into(
         target, spectra = float(np.median(typical)), noise.spectra[rows]
         is_white = bool((spectra == 1).all())
         if is_white and np.ptp(sigmas, axis=1).max() == 0 and quality != "paper":
-            _unclip(noisy, pixels[tile.outer][..., rows], units, typical)
+            _unclip(noisy, part[..., rows], units, typical)
 
         rotation = None
         if group.covariance is not None:
@@ -122,7 +124,7 @@ def denoise_into(
 
     for group in calibration.groups:
         if strength > 0 and noise.sigmas[list(group.channels)].any():
-            restore_into(result, pixels, tile, group, calibration, denoise_group)
+            restore_into(result, part, tile, group, calibration, denoise_group)
 
 
 def _unclip(noisy: np.ndarray, pixels: np.ndarray, units: list[Units], sigmas: np.ndarray) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.imaging.prior import PatchPrior, bundled_spectra, spectra_of
-from scalegmrf.imaging.restoration.calibration import Calibration, Units
+from scalegmrf.imaging.restoration.calibration import Calibration
 from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
+from scalegmrf.imaging.restoration.channel_units import Units
 from scalegmrf.imaging.restoration.inpainting import smooth_fill
 from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 from scalegmrf.imaging.restoration.tiles import Tile
@@ -52,9 +53,10 @@ def restore_into(
 ) -> None:
     """Apply ``restore`` to a group's channels of one tile, on the working scale.
 
-    The values that ``pixels`` masks are never read. Either they are kept, or only they change.
+    ``pixels`` is the tile's outer part, and ``result`` the whole plane. The values that ``pixels``
+    masks are never read. Either they are kept, or only they change.
     """
-    part = pixels[tile.outer][..., list(group.channels)]
+    part = pixels[..., list(group.channels)]
     units = [calibration.units[channel] for channel in group.channels]
     holes = np.ma.getmaskarray(part)
     damaged = to_working(part, units)

@@ -20,6 +20,8 @@ from scalegmrf.imaging.restoration.white_noise import white_level
 _FLAT_SHARES = (0.2, 0.5)
 # Noise whose deviation varies by less than this share is filtered as well by one σ.
 _EVEN_WITHIN = 0.12
+# A slope is a guide for this many times the span of values over which it was measured.
+_MOST_EXTRAPOLATION = 3
 
 
 def estimate_white(
@@ -45,26 +47,27 @@ def _are_alike(energies: list[np.ndarray]) -> bool:
 
 
 def _white_curve(blocks: np.ndarray, energies: np.ndarray, area: float) -> np.ndarray:
-    """(2, points): values and variances, over all that one channel's ``blocks`` span."""
-    floors = _white_floors(energies, Brightness.of(blocks.mean(axis=(1, 2)), area), allowance=1.5)
-    values, variances, low, high = floors.values, floors.levels, blocks.min(), blocks.max()
+    """(2, points): values and variances, for one channel's ``blocks``."""
+    floors = Floors.of(energies, Brightness.of(blocks.mean(axis=(1, 2)), area), FINE)
+    values, variances = floors.values, _without_texture(floors, energies, allowance=1.5)
     # Beyond the means of blocks, the curve goes on rising as photon noise would.
+    distance = _MOST_EXTRAPOLATION * np.ptp(values)
+    low, high = max(blocks.min(), values[0] - distance), min(blocks.max(), values[-1] + distance)
     slope = (variances.max() - variances[0]) / (np.ptp(values) or np.inf)
     first = max(variances[0] - slope * (values[0] - low), variances[0] / 16)
     last = variances[-1] + slope * (high - values[-1]) * (variances[-1] == variances.max())
     return resampled(np.r_[low, values, high], np.r_[first, variances, last])
 
 
-def _white_floors(energies: np.ndarray, brightness: Brightness, allowance: float) -> Floors:
-    """The floors of the fine bands, less the texture that a falling spectrum betrays.
+def _without_texture(floors: Floors, energies: np.ndarray, allowance: float) -> np.ndarray:
+    """The levels of the fine bands' floors, less the texture that a falling spectrum betrays.
 
     The energy may fall by the factor ``allowance`` over the last three bands and still be noise.
     """
-    floors = Floors.of(energies, brightness, FINE)
     spectra = floors.spectra(energies)
     noise_shares = np.minimum(allowance * spectra[:, -1] / spectra[:, -3], 1) ** 0.6
     floors = replace(floors, levels=floors.levels * noise_shares)
-    return replace(floors, levels=floors.believed(ramp(floors.flat_shares, _FLAT_SHARES)))
+    return floors.believed(ramp(floors.flat_shares, _FLAT_SHARES))
 
 
 def _is_even(
@@ -73,7 +76,7 @@ def _is_even(
     """Whether noise of deviation ``sigma``, clipped at the ends, explains every brightness."""
     if sigma == 0:
         return False
-    floors = _white_floors(energies, brightness, allowance=1.0)
+    floors = Floors.of(energies, brightness, FINE)
     low, high = blocks.min(), blocks.max()
     expected = np.full(len(floors.values), sigma**2)
     # Counts of a few photons also pile up at zero, but they were not clipped.
@@ -81,7 +84,9 @@ def _is_even(
         centres = blocks.mean(axis=(2, 3))
         kept = _kept_variance((centres - low) / sigma) * _kept_variance((high - centres) / sigma)
         expected *= [kept[members].mean() for members in floors.ranges]
-    errors = np.log(floors.levels / expected) / 2
+    # The noise lies somewhere between each floor and what is left of it without any texture.
+    nearest = np.clip(expected, _without_texture(floors, energies, allowance=1.0), floors.levels)
+    errors = np.log(nearest / expected) / 2
     return bool(np.average(errors**2, weights=floors.sizes) < _EVEN_WITHIN**2)
 
 

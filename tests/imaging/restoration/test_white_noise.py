@@ -1,13 +1,10 @@
-import io
-
 import numpy as np
 import pytest
-from PIL import Image
 
 from scalegmrf.imaging.pixels import Scale
 from scalegmrf.imaging.restoration.calibration import noise_blocks
 from scalegmrf.imaging.restoration.white_noise import white_level
-from tests.imaging.photographs import color, grey, to_uint8, with_noise
+from tests.imaging.photographs import color, grey, through_jpeg, to_uint8, with_noise
 
 
 def estimate(image):
@@ -28,9 +25,7 @@ def test_plain_borders_and_burnt_out_areas_do_not_hide_the_noise():
 
 
 def test_noise_is_still_found_after_jpeg_has_smoothed_the_colour():
-    file = io.BytesIO()
-    Image.fromarray(to_uint8(with_noise(color(256), 20))).save(file, "JPEG", quality=95)
-    assert 16 < estimate(np.asarray(Image.open(file))) < 26
+    assert 16 < estimate(through_jpeg(with_noise(color(256), 20), quality=95)) < 26
 
 
 def test_a_constant_image_has_no_noise():
