@@ -20,10 +20,13 @@ from .loading import load as load
 from .precision.adaptive_graph import AdaptiveGraph as AdaptiveGraph
 from .precision.debiased import DebiasedGlasso as DebiasedGlasso
 from .precision.dense import Dense as Dense
+from .precision.diagonal import Diagonal as Diagonal
+from .precision.diagonal import Spherical as Spherical
 from .precision.glasso import Glasso as Glasso
 from .precision.known_support import KnownSupport as KnownSupport
 from .precision.low_rank import LowRank as LowRank
 from .precision.shared_graph import SharedGraph as SharedGraph
+from .precision.tied import Tied as Tied
 from .solvers.glasso.debiasing import solve_debiased_glasso as solve_debiased_glasso
 from .solvers.glasso.penalised_likelihood import solve_glasso as solve_glasso
 from .solvers.known_support.maximum_likelihood import solve_known_support as solve_known_support

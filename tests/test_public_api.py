@@ -13,7 +13,10 @@ from scalegmrf.cli.commands import app
 
 PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
 # Of precision models; not for users.
-ENGINE_METHODS = {"check", "estimate", "for_search", "pattern", "pool", "treats_components_alike"}
+ENGINE_METHODS = {
+    *("check", "estimate", "estimate_diagonal", "for_search"),
+    *("pattern", "pool", "treats_components_alike"),
+}
 
 
 def signature(function):

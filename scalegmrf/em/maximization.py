@@ -10,6 +10,7 @@ from scalegmrf.backend import Device
 from scalegmrf.em.parameters import Component, symmetric
 from scalegmrf.errors import NoEstimateError
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.diagonal import Diagonal
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,13 @@ def maximize(
     estimates = model.estimate([*problems], device)
     pairs = zip(problems.updates, estimates, strict=True)
     return [(_component(update, estimate), estimate.warning) for update, estimate in pairs]
+
+
+def maximize_diagonal(update: Update, model: Diagonal) -> tuple[Component, str | None]:
+    """As ``maximize``, for an update that holds only variances. It makes no (n, n) matrix."""
+    diagonal, n_parameters, note = model.estimate_diagonal(update.covariance + update.floor)
+    component = Component.from_diagonal(update.mean, diagonal, n_parameters)
+    return component, note and f"component {update.index}: {note}"
 
 
 def _component(update: Update, estimate: Estimate) -> Component:

@@ -31,21 +31,29 @@ class Moments:
         centres: np.ndarray,
         entries: np.ndarray,
         *,
-        zero_mean: bool = False,
+        fixed_means: bool = False,
         row_weight: float = 1.0,
     ) -> Self:
-        """From sums about (K, n) ``centres``. ``row_weight`` is the weight of one row."""
+        """From sums about (K, n) ``centres``. ``row_weight`` is the weight of one row.
+
+        With ``fixed_means`` the centres stay the means, and the covariances are about them.
+        """
         n_components, n = centres.shape
         counts, means = np.full(n_components, _LEAST_COUNT), centres.copy()
         covariances = np.zeros((n_components, len(entries)))
         touched, totals = statistics.touched, np.maximum(statistics.counts, 1e-300)[:, None]
         counts[touched] = np.maximum(statistics.counts / row_weight, _LEAST_COUNT)
-        second = statistics.second / totals
-        if not zero_mean:
+        is_tied = len(statistics.second) < len(touched)
+        second = statistics.second / (totals.sum() if is_tied else totals)
+        if not fixed_means:
             shifts = statistics.first / totals
             means[touched] += shifts
-            second -= _products(shifts, entries)
-            second[:, _diagonal(entries, n)] += 8 * _EPSILON * shifts**2  # what that can lose
+            products, squares = _products(shifts, entries), shifts**2
+            if is_tied:
+                shares = totals.T / totals.sum()
+                products, squares = shares @ products, shares @ squares
+            second -= products
+            second[:, _diagonal(entries, n)] += 8 * _EPSILON * squares  # what that can lose
         covariances[touched] = second
         return cls(entries, counts, means, covariances)
 
@@ -63,6 +71,12 @@ class Moments:
         """The (n,) mean and (n,) variance of all the rows together."""
         mean = self.weights @ self.means
         return mean, self.weights @ (self.variances + (self.means - mean) ** 2)
+
+    def tied(self) -> "Moments":
+        """One component with all the rows, and their covariance about their own means."""
+        weights = self.weights[None]
+        count = self.counts.sum(keepdims=True)
+        return Moments(self.entries, count, weights @ self.means, weights @ self.covariances)
 
     def take(self, components: np.ndarray) -> "Moments":
         """A copy with these components, which may repeat."""

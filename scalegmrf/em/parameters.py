@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 
 def symmetric(entries: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
@@ -16,6 +17,11 @@ def symmetric(entries: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
     flat[entries] = values
     flat[(entries - rows * n) * n + rows] = values
     return matrix
+
+
+def diagonal_entries(n: int) -> np.ndarray:
+    """The flat positions of an (n, n) matrix's diagonal."""
+    return np.arange(n, dtype=np.int32) * np.int32(n + 1)
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,16 @@ class Component:
         values = precision.ravel()[entries]
         return cls(mean, entries, values, log_det, n_parameters or len(entries), state or {})
 
+    @classmethod
+    def from_diagonal(cls, mean: np.ndarray, diagonal: np.ndarray, n_parameters: int) -> Self:
+        """From the positive (n,) diagonal of a precision matrix that has no other entry."""
+        log_det = float(np.log(diagonal).sum())
+        return cls(mean, diagonal_entries(len(mean)), diagonal, log_det, n_parameters)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return len(self.entries) == len(self.mean)
+
     def diagonal(self) -> np.ndarray:
         """(n,): the diagonal of the precision matrix."""
         n = len(self.mean)
@@ -58,9 +74,26 @@ class Component:
         root, _ = scipy.linalg.lapack.dtrtri(factor)
         return np.asarray(root @ root.T)
 
+    def covariance_at(self, entries: np.ndarray) -> np.ndarray:
+        """The covariance at positions ``i * n + j``. A diagonal one is never made dense."""
+        if not self.is_diagonal:
+            return self.covariance().take(entries)
+        i, j = np.divmod(entries, len(self.mean))
+        return np.where(i == j, 1 / self.values[i], 0.0)
+
+    def variances(self) -> np.ndarray:
+        """(n,): the diagonal of the covariance matrix."""
+        return self.covariance_at(diagonal_entries(len(self.mean)))
+
     def precision(self) -> np.ndarray:
         """The dense (n, n) precision matrix."""
         return symmetric(self.entries, self.values, len(self.mean))
+
+    def sparse_precision(self) -> scipy.sparse.csr_array:
+        """Both triangles of the precision matrix."""
+        n = len(self.mean)
+        upper = scipy.sparse.csr_array((self.values, np.divmod(self.entries, n)), shape=(n, n))
+        return scipy.sparse.csr_array(upper + scipy.sparse.triu(upper, 1).T)
 
 
 @dataclass(frozen=True)
@@ -88,6 +121,17 @@ class Parameters:
     def means(self) -> np.ndarray:
         """(K, n)."""
         return np.stack([component.mean for component in self.components])
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether there are several components, all with one precision matrix."""
+        first, *others = self.components
+        return bool(others) and all(
+            other.log_det == first.log_det
+            and (other.values is first.values or np.array_equal(other.values, first.values))
+            and (other.entries is first.entries or np.array_equal(other.entries, first.entries))
+            for other in others
+        )
 
     @property
     def n_parameters(self) -> int:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from scalegmrf.em.parameters import diagonal_entries
 from scalegmrf.em.responsibilities import Responsibilities
 from scalegmrf.jit import kernel
 from scalegmrf.simd import fma, load, splat, store
@@ -47,6 +48,22 @@ class Pattern:
             np.concatenate(slots).astype(np.uint32),
         )
 
+    @classmethod
+    def diagonal(cls, n: int) -> Self:
+        """Only the variances, which need no strips."""
+        return cls(diagonal_entries(n), np.empty((0, 2), np.int64), np.empty(0, np.uint32))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return len(self.corners) == 0
+
+    def symmetric_products(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """(F,): AᵀB + BᵀA on the pattern, for two (K, n) arrays."""
+        if self.is_diagonal:
+            return np.asarray(2 * (A * B).sum(axis=0))
+        products, (i, j) = A.T @ B, np.divmod(self.entries, A.shape[1])
+        return np.asarray(products[i, j] + products[j, i])
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -62,7 +79,7 @@ class Statistics:
     first: np.ndarray
     """(T, n): Σ w d."""
     second: np.ndarray
-    """(T, F): Σ w dᵢdⱼ on the pattern."""
+    """(T, F): Σ w dᵢdⱼ on the pattern. For tied components it may be their (1, F) total."""
     log_likelihood: float
     """The weighted sum over rows."""
 
@@ -71,7 +88,7 @@ class Statistics:
         ours, theirs = (np.searchsorted(touched, part.touched) for part in (self, other))
 
         def add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            if len(a) == len(b) == len(touched):
+            if len(self.touched) == len(other.touched) == len(touched):
                 return np.asarray(a + b)
             total = np.zeros((len(touched), *a.shape[1:]))
             total[ours] = a
@@ -102,10 +119,37 @@ def summarise(
     """The statistics of an (m, n) block with (m,) row weights, about (K, n) centres."""
     bounds, members, shares, log_densities = assigned
     touched = np.flatnonzero(np.diff(bounds))
-    counts, first, second = _moments(
-        X, weights, touched, bounds, members, shares, centres, pattern.corners, pattern.slots
-    )
+    arguments = X, weights, touched, bounds, members, shares, centres
+    if pattern.is_diagonal:
+        counts, first, second = _diagonal_moments(*arguments)
+    else:
+        counts, first, second = _moments(*arguments, pattern.corners, pattern.slots)
     return Statistics(touched, counts, first, second, float((weights * log_densities).sum()))
+
+
+@kernel
+def _diagonal_moments(
+    X: np.ndarray,
+    weights: np.ndarray,
+    touched: np.ndarray,
+    bounds: np.ndarray,
+    members: np.ndarray,
+    shares: np.ndarray,
+    centres: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n_components, n = len(touched), centres.shape[1]
+    counts = np.zeros(n_components)
+    first, second = np.zeros((n_components, n)), np.zeros((n_components, n))
+    for t, k in enumerate(touched):
+        for i in range(bounds[k], bounds[k + 1]):
+            row = members[i]
+            weight = shares[i] * weights[row]
+            counts[t] += weight
+            for j in range(n):
+                d = X[row, j] - centres[k, j]
+                first[t, j] += weight * d
+                second[t, j] += weight * d * d
+    return counts, first, second
 
 
 @kernel

@@ -10,16 +10,21 @@ from scalegmrf.precision.adaptive_graph import AdaptiveGraph
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.precision.debiased import DebiasedGlasso
 from scalegmrf.precision.dense import Dense
+from scalegmrf.precision.diagonal import Diagonal, Spherical
 from scalegmrf.precision.glasso import Glasso
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.precision.low_rank import LowRank
 from scalegmrf.precision.shared_graph import SharedGraph
+from scalegmrf.precision.tied import Tied
 from scalegmrf.support import Support, as_support
 
 # The only classes that a file can name.
 _MODELS = {
     cls.__name__: cls
-    for cls in (AdaptiveGraph, DebiasedGlasso, Dense, Glasso, KnownSupport, LowRank, SharedGraph)
+    for cls in (
+        *(AdaptiveGraph, DebiasedGlasso, Dense, Diagonal, Glasso),
+        *(KnownSupport, LowRank, SharedGraph, Spherical, Tied),
+    )
 }
 
 
@@ -44,6 +49,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"model": name, "settings": {k: encode(v, arrays) for k, v in settings.items()}}
     if isinstance(value, Support) or scipy.sparse.issparse(value):
         return {"support": stored(as_support(value).mask)}
+    if isinstance(value, set | frozenset):
+        return encode(sorted(value), arrays)
     if isinstance(value, list | tuple):
         return [encode(item, arrays) for item in value]
     return {"array": stored(np.asarray(value))}

@@ -10,6 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.precision.dense import Dense
+from scalegmrf.precision.diagonal import Diagonal, Spherical
+from scalegmrf.precision.tied import Tied
+
+PRECISION_MODELS = {"full": Dense, "tied": Tied, "diag": Diagonal, "spherical": Spherical}
+"""By scikit-learn's ``covariance_type``."""
 
 _SHARED_ARGUMENTS = ("n_components", "tol", "reg_covar", "max_iter", "n_init", "random_state")
 
@@ -20,9 +25,7 @@ def to_sklearn(fitted: Fitted, names: np.ndarray | None) -> GaussianMixture:
     mixture = GaussianMixture(len(parameters.weights))
     mixture.weights_, mixture.means_ = parameters.weights.copy(), parameters.means
     mixture.precisions_, mixture.covariances_ = fitted.precisions.copy(), fitted.covariances.copy()
-    # scikit-learn's factor U is upper triangular with U Uᵀ = Q: Cholesky in reversed order.
-    reversed_factors = np.linalg.cholesky(fitted.precisions[:, ::-1, ::-1])
-    mixture.precisions_cholesky_ = reversed_factors[:, ::-1, ::-1].copy()
+    mixture.precisions_cholesky_ = upper_factors(fitted.precisions)
     mixture.converged_, mixture.n_iter_ = fitted.converged, len(fitted.bounds)
     mixture.lower_bounds_ = list(fitted.bounds)
     mixture.lower_bound_ = fitted.lower_bound
@@ -37,27 +40,34 @@ def from_sklearn(mixture: GaussianMixture) -> tuple[dict[str, Any], Fitted]:
     if not isinstance(mixture, GaussianMixture):
         raise TypeError(f"Expected a GaussianMixture, not a {type(mixture).__name__}.")
     check_is_fitted(mixture)
-    means = np.array(mixture.means_, np.float64)
-    n_components, n = means.shape
-    factors = np.asarray(mixture.precisions_cholesky_, np.float64)
-    if mixture.covariance_type in ("diag", "spherical"):
-        factors = factors.reshape(n_components, -1, 1) * np.eye(n)
-    precisions = np.broadcast_to(factors @ factors.mT, (n_components, n, n))
-    counts = _free_parameters(mixture.covariance_type, n_components, n)
-    components = (
-        replace(Component.from_dense(mean, precision), n_parameters=count)
-        for mean, precision, count in zip(means, precisions, counts, strict=True)
-    )
-    parameters = Parameters.of(np.array(mixture.weights_, np.float64), components)
+    parameters = parameters_of(mixture)
+    parameters = Parameters.of(parameters.weights, parameters.components)
     bounds = tuple(map(float, getattr(mixture, "lower_bounds_", ())))
     arguments = {name: getattr(mixture, name) for name in _SHARED_ARGUMENTS}
     fitted = Fitted(parameters, bounds, bool(getattr(mixture, "converged_", False)))
-    return arguments | {"precision": Dense()}, fitted
+    return arguments | {"precision": PRECISION_MODELS[mixture.covariance_type]()}, fitted
 
 
-def _free_parameters(covariance_type: str, n_components: int, n: int) -> list[int]:
-    """In each component's covariance. A tied one counts once, with the first component."""
-    full = n * (n + 1) // 2
-    if covariance_type == "tied":
-        return [full] + [0] * (n_components - 1)
-    return [{"full": full, "diag": n, "spherical": 1}[covariance_type]] * n_components
+def parameters_of(mixture: GaussianMixture) -> Parameters:
+    """From the three attributes with which scikit-learn scores rows. No weight is rescaled."""
+    means, kind = np.array(mixture.means_, np.float64), mixture.covariance_type
+    factors = np.asarray(mixture.precisions_cholesky_, np.float64)
+    if kind == "tied":  # its parameters count once, with the first component
+        first = _component(means[0], factors)
+        components = [first, *(replace(first, mean=mean, n_parameters=0) for mean in means[1:])]
+    else:
+        components = [_component(*pair) for pair in zip(means, factors, strict=True)]
+    return Parameters(np.array(mixture.weights_, np.float64), tuple(components))
+
+
+def upper_factors(precisions: np.ndarray) -> np.ndarray:
+    """scikit-learn's ``precisions_cholesky_``: upper triangular U with U Uᵀ = Q, for each Q."""
+    return np.linalg.cholesky(precisions[..., ::-1, ::-1])[..., ::-1, ::-1].copy()
+
+
+def _component(mean: np.ndarray, factor: np.ndarray) -> Component:
+    """``factor`` is triangular, a diagonal, or the one number all along a diagonal."""
+    n = len(mean)
+    if factor.ndim < 2:
+        return Component.from_diagonal(mean, np.full(n, factor**2), factor.size)
+    return Component.from_dense(mean, factor @ factor.T, n * (n + 1) // 2)

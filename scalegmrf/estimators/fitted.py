@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from scalegmrf.em.densities import Density
 from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.run import Iterate
@@ -47,6 +48,15 @@ class Fitted:
         return Scorer.of(self.parameters)
 
     @cached_property
+    def density(self) -> Density:
+        return Density.of(self.parameters)
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        with one_blas_thread():
+            return read_only(np.stack([each.variances() for each in self.parameters.components]))
+
+    @cached_property
     def precisions(self) -> np.ndarray:
         return self._stack(Component.precision)
 
@@ -62,8 +72,7 @@ class Fitted:
         for component, count in zip(self.parameters.components, counts, strict=True):
             if count:
                 noise = rng.standard_normal((n, count))
-                factor = scipy.linalg.cholesky(component.precision())
-                draws.append(component.mean + scipy.linalg.solve_triangular(factor, noise).T)
+                draws.append(component.mean + _coloured(noise, component).T)
         return np.concatenate(draws), np.repeat(np.arange(len(counts)), counts)
 
     def _stack(self, matrix_of: Callable[[Component], np.ndarray]) -> np.ndarray:
@@ -71,13 +80,21 @@ class Fitted:
         check_memory(
             8 * len(components) * n**2,
             f"A dense ({len(components)}, {n}, {n}) array",
-            "Use graph(component), which is sparse.",
+            "Use variances_, or graph(component), which is sparse.",
         )
         stack = np.empty((len(components), n, n))
         with one_blas_thread():
             for k, component in enumerate(components):
                 stack[k] = matrix_of(component)
         return read_only(stack)
+
+
+def _coloured(noise: np.ndarray, component: Component) -> np.ndarray:
+    """White (n, m) noise, given the component's covariance."""
+    if component.is_diagonal:
+        return np.asarray(noise / np.sqrt(component.values)[:, None])
+    factor = scipy.linalg.cholesky(component.precision())
+    return np.asarray(scipy.linalg.solve_triangular(factor, noise))
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from scalegmrf.engine.sources import Rows, as_rows
 from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.graphs import Edge
 from scalegmrf.estimators.mixture import GMRFMixture
+from scalegmrf.estimators.near_misses import explaining_near_misses, refuse_unknown
 from scalegmrf.estimators.persistence import from_record, to_record
 from scalegmrf.estimators.validation import check_columns
 from scalegmrf.precision.base import PrecisionModel
@@ -29,7 +30,7 @@ class GMRF(BaseEstimator):
 
     Parameters
     ----------
-    precision : AdaptiveGraph, KnownSupport, DebiasedGlasso, Glasso, Dense or LowRank
+    precision : a precision model, as for ``GMRFMixture``
         How the precision matrix is estimated. The default is ``AdaptiveGraph()``.
     zero_mean : bool
         Hold the mean at zero, as scikit-learn's ``assume_centered`` does.
@@ -57,6 +58,7 @@ class GMRF(BaseEstimator):
            [ 0., -1.,  1.]])
     """
 
+    @explaining_near_misses
     def __init__(
         self,
         precision: PrecisionModel | None = None,
@@ -88,18 +90,19 @@ class GMRF(BaseEstimator):
         """(N,): each row's *squared* Mahalanobis distance. Lazy for Dask or Zarr input."""
         root = np.linalg.cholesky(self.precision_)
         distances = partial(_squared_distances, location=self.location_, root=root)
-        return outputs.per_row(self._known_rows(X), self._result()._fitted.scorer, distances)
+        return outputs.per_row(self._known_rows(X), self._result()._fitted.density, distances)
 
-    def aic(self, X: Any) -> float:
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Akaike's criterion, counting only the free parameters. Lower is better."""
-        return self._result().aic(self._known_rows(X))
+        return self._result().aic(self._known_rows(X), sample_weight)
 
-    def bic(self, X: Any) -> float:
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The Bayesian criterion, counting only the free parameters. Lower is better."""
-        return self._result().bic(self._known_rows(X))
+        return self._result().bic(self._known_rows(X), sample_weight)
 
     def set_params(self, **params: Any) -> Self:
         """As in scikit-learn. ``precision__name`` also reaches the default precision model."""
+        refuse_unknown(self, params, self.get_params(deep=False), ValueError)
         return super().set_params(**with_default_precision(self.precision, params))
 
     def get_precision(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The mixture estimator."""
 
+from collections.abc import Collection
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from sklearn.mixture import GaussianMixture
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
+from scalegmrf.em.parameters import Component
 from scalegmrf.engine import outputs
 from scalegmrf.engine.sources import Rows, as_rows
 from scalegmrf.estimators import conversion
@@ -17,11 +19,20 @@ from scalegmrf.estimators.credentials import DiscreetEstimator
 from scalegmrf.estimators.data_warnings import warn_of_batches, warn_of_collinear_columns
 from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.fitted import Fitted, read_only
+from scalegmrf.estimators.given import given_parameters
 from scalegmrf.estimators.graphs import Edge, edge_list, partial_correlations
+from scalegmrf.estimators.near_misses import explaining_near_misses, refuse_unknown
+from scalegmrf.estimators.records import pack_model
 from scalegmrf.estimators.training import train, train_further
-from scalegmrf.estimators.validation import check_columns, checked_settings
+from scalegmrf.estimators.validation import (
+    check_columns,
+    checked_names,
+    checked_settings,
+    fixed_parts,
+    precision_model,
+)
 from scalegmrf.precision.base import PrecisionModel
-from scalegmrf.storage.archive import write_record
+from scalegmrf.storage.archive import Record, write_record
 from scalegmrf.storage.locations import Location, StorageOptions
 
 
@@ -36,8 +47,10 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     ----------
     n_components : int
         K, the number of Gaussians.
-    precision : AdaptiveGraph, SharedGraph, KnownSupport, DebiasedGlasso, Glasso, Dense or LowRank
-        How each precision matrix is estimated. The default is ``AdaptiveGraph()``.
+    precision : a precision model
+        How each precision matrix is estimated: ``AdaptiveGraph()``, the default, or
+        ``SharedGraph``, ``KnownSupport``, ``DebiasedGlasso``, ``Glasso``, ``Dense``, ``LowRank``,
+        ``Diagonal``, ``Spherical`` or ``Tied``.
     zero_mean : bool
         Hold every mean at zero.
     tol : float
@@ -51,7 +64,10 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     n_init : int
         Restarts; the likeliest wins.
     weights_init, means_init, precisions_init : (K,), (K, n) and (K, n, n) arrays
-        First parameters. If all are given, plain exact EM runs from them.
+        First parameters. If all are given, plain exact EM runs from them. For ``Tied``,
+        ``Diagonal`` and ``Spherical``, the precisions may also have scikit-learn's smaller shapes.
+    fixed : "weights", "means", "precisions", or a list of them
+        Hold these at their initial values, or with ``warm_start`` at those of the last fit.
     exact : bool
         Run plain EM from one start: no batches, shortlists, merges or splits.
     warm_start : bool
@@ -72,7 +88,9 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     Attributes
     ----------
     weights_, means_, precisions_, covariances_ : (K,), (K, n), (K, n, n) and (K, n, n) arrays
-        Read-only. The last two are made dense on first use.
+        Read-only. The last two are made dense on first use, as is ``precisions_cholesky_``.
+    variances_ : (K, n) array
+        The diagonals of ``covariances_``.
     converged_, stop_reason_
         The reason is "tol", "no_new_best" (three steps fell short of the best), "max_iter" or
         "partial_fit".
@@ -91,6 +109,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     array([0.25, 0.75])
     """
 
+    @explaining_near_misses
     def __init__(
         self,
         n_components: int = 1,
@@ -104,6 +123,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         weights_init: Any = None,
         means_init: Any = None,
         precisions_init: Any = None,
+        fixed: str | Collection[str] | None = None,
         exact: bool = False,
         warm_start: bool = False,
         device: str = "auto",
@@ -123,6 +143,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         self.weights_init = weights_init
         self.means_init = means_init
         self.precisions_init = precisions_init
+        self.fixed = fixed
         self.exact = exact
         self.warm_start = warm_start
         self.device = device
@@ -134,6 +155,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """As in scikit-learn. Names like ``precision__alpha`` work on the default model too."""
+        refuse_unknown(self, params, self.get_params(deep=False), ValueError)
         super().set_params(**with_default_precision(self.precision, params))
         return self
 
@@ -184,60 +206,65 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
 
     def predict(self, X: Any) -> Any:
         """(N,): each row's likeliest component. Lazy for Dask or Zarr input."""
-        return outputs.per_row(self._known_rows(X), self._fitted.scorer, outputs.labels)
+        return outputs.per_row(self._known_rows(X), self._fitted.density, outputs.labels)
 
     def predict_proba(self, X: Any) -> Any:
         """(N, K): each component's share of each row. Lazy for Dask or Zarr input."""
-        return outputs.per_row(self._known_rows(X), self._fitted.scorer, outputs.probabilities)
+        return outputs.per_row(self._known_rows(X), self._fitted.density, outputs.probabilities)
 
     def score_samples(self, X: Any) -> Any:
         """(N,): each row's log-density, in nats. Lazy for Dask or Zarr input."""
-        return outputs.per_row(self._known_rows(X), self._fitted.scorer, outputs.log_densities)
+        return outputs.per_row(self._known_rows(X), self._fitted.density, outputs.log_densities)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density of the rows, in nats."""
-        rows = self._known_rows(X, sample_weight)
-        total, weight = outputs.log_likelihood(rows, self._fitted.scorer)
-        if weight == 0:
-            raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
+        total, weight = self._log_likelihood(X, sample_weight)
         return total / weight
 
-    def aic(self, X: Any) -> float:
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Akaike's criterion, counting only the free parameters. Lower is better."""
-        total, _ = outputs.log_likelihood(self._known_rows(X), self._fitted.scorer)
+        total, _ = self._log_likelihood(X, sample_weight)
         return -2 * total + 2 * self._n_parameters()
 
-    def bic(self, X: Any) -> float:
-        """The Bayesian criterion, counting only the free parameters. Lower is better."""
-        total, n_rows = outputs.log_likelihood(self._known_rows(X), self._fitted.scorer)
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Bayesian criterion, counting only the free parameters. Lower is better.
+
+        Here and in ``aic``, a weight of 2 counts a row twice.
+        """
+        total, n_rows = self._log_likelihood(X, sample_weight)
         return -2 * total + float(np.log(n_rows)) * self._n_parameters()
 
-    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """(n_samples, n) random rows, and the (n_samples,) components that they came from."""
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """(n_samples, n) random rows, and the (n_samples,) components that they came from.
+
+        ``random_state`` stands in for the model's, with which every call may give the same rows.
+        """
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
-        rng = self.random_state
+        rng = self.random_state if random_state is None else random_state
         if not isinstance(rng, np.random.Generator):
             rng = check_random_state(rng)
         return self._result().sample(n_samples, rng)
 
     def graph(self, component: int) -> scipy.sparse.csr_array:
         """(n, n): the partial correlation on each edge of one component's graph."""
-        return partial_correlations(self._precision(component))
+        own = self._component(component)
+        if own.is_diagonal:
+            return scipy.sparse.csr_array((len(own.mean),) * 2)
+        return partial_correlations(own.precision())
 
     def edges(self, component: int) -> list[Edge]:
         """One component's (source, target, partial_correlation) edges, strongest first.
 
         Variables go by their column names, if ``X`` had any.
         """
-        return edge_list(self._precision(component), getattr(self, "feature_names_in_", None))
+        own, names = self._component(component), getattr(self, "feature_names_in_", None)
+        return [] if own.is_diagonal else edge_list(own.precision(), names)
 
     def save(
         self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write a model file atomically, for ``scalegmrf.load``."""
-        from scalegmrf.estimators.persistence import to_record
-
-        write_record(path, to_record(self), overwrite=overwrite, storage_options=storage_options)
+        write_record(path, self._record(), overwrite=overwrite, storage_options=storage_options)
 
     def to_sklearn(self) -> GaussianMixture:
         """The same density as a fitted scikit-learn mixture with full covariances."""
@@ -248,6 +275,35 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         """The same density as a fitted scikit-learn mixture of any covariance type."""
         arguments, fitted = conversion.from_sklearn(mixture)
         return cls(**arguments)._adopt(fitted, getattr(mixture, "feature_names_in_", None))
+
+    @classmethod
+    def from_parameters(
+        cls,
+        weights: Any,
+        means: Any,
+        precisions: Any = None,
+        *,
+        covariances: Any = None,
+        feature_names: Any = None,
+        **arguments: Any,
+    ) -> Self:
+        """A fitted model with (K,) weights, (K, n) means, and (K, n, n) precisions or covariances.
+
+        Other keywords go to the constructor. With ``precision=Tied()``, ``Diagonal()`` or
+        ``Spherical()``, the matrices may have the shape (n, n), (K, n) or (K,).
+
+        Examples
+        --------
+        >>> model = GMRFMixture.from_parameters([0.5, 0.5], [[0], [4]], covariances=[[[1]], [[1]]])
+        >>> model.predict_proba([[2.0]])
+        array([[0.5, 0.5]])
+        """
+        mixture = cls(**arguments)
+        model = precision_model(mixture.precision)
+        parameters = given_parameters(weights, means, precisions, covariances, model)
+        mixture.n_components = len(parameters.weights)
+        names = checked_names(feature_names, parameters.n_features)
+        return mixture._adopt(Fitted(parameters, (), False), names)
 
     @property
     def weights_(self) -> np.ndarray:
@@ -264,6 +320,22 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     @property
     def covariances_(self) -> np.ndarray:
         return self._result().covariances
+
+    @property
+    def variances_(self) -> np.ndarray:
+        return self._result().variances
+
+    @property
+    def precisions_cholesky_(self) -> np.ndarray:
+        return read_only(conversion.upper_factors(self.precisions_))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.endswith("_") and isinstance(getattr(type(self), name, None), property):
+            raise AttributeError(
+                f"{name} is read-only. Build a model with GMRFMixture.from_parameters, or use "
+                "scalegmrf.GaussianMixture, whose attributes can be set."
+            )
+        super().__setattr__(name, value)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -285,6 +357,10 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         check_is_fitted(self)
         return self._fitted
 
+    def _record(self) -> Record:
+        names = getattr(self, "feature_names_in_", None)
+        return pack_model(self._result(), self.get_params(deep=False), names)
+
     def _rows(self, X: Any, sample_weight: Any) -> Rows:
         return as_rows(
             X,
@@ -299,12 +375,19 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         check_columns(rows, self)
         return rows
 
-    def _precision(self, component: int) -> np.ndarray:
+    def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+        return outputs.log_likelihood(self._known_rows(X, sample_weight), self._fitted.density)
+
+    def _component(self, component: int) -> Component:
         components = self._result().parameters.components
         check_scalar(component, "component", Integral, min_val=0, max_val=len(components) - 1)
-        return components[component].precision()
+        return components[component]
 
     def _n_parameters(self) -> int:
-        components = self._fitted.parameters.components
-        per_mean = 0 if self.zero_mean else self.n_features_in_
-        return sum(component.n_parameters + per_mean + 1 for component in components) - 1
+        parameters = self._fitted.parameters
+        counts = {
+            "weights": len(parameters.weights) - 1,
+            "means": 0 if self.zero_mean else parameters.means.size,
+            "precisions": parameters.n_parameters,
+        }
+        return sum(counts[part] for part in counts.keys() - fixed_parts(self.fixed))

@@ -139,7 +139,7 @@ def _problem(steps: Steps) -> str:
     settings, columns = steps.settings, steps.data.survey.columns
     model = settings.model
     facts = [type(model).__name__, model.get_params(deep=False), settings.zero_mean, settings.exact]
-    return str(joblib.hash([*facts, settings.reg_covar, vars(columns)]))
+    return str(joblib.hash([*facts, settings.reg_covar, sorted(settings.fixed), vars(columns)]))
 
 
 def _from_warm_start(steps: Steps, warm: Fitted, problem: str) -> Steps:
@@ -180,6 +180,7 @@ def _identity(rows: Rows, settings: Settings, arguments: dict[str, Any]) -> dict
     """What a resumed fit must share with the first. Keys with "the" hold digests."""
     random_state = arguments["random_state"]
     starts = [arguments[f"{name}_init"] for name in ("weights", "means", "precisions")]
+    starts += sorted(settings.fixed)  # nothing by default, as in version 1
     return {
         "rows": rows.n_rows,
         "columns": rows.n_columns,

@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_scalar
 
-from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.parameters import Parameters
 from scalegmrf.engine.sources import Rows
+from scalegmrf.estimators.given import given_start
+from scalegmrf.estimators.near_misses import refuse_precision
 from scalegmrf.fitting.settings import Settings, Start
 from scalegmrf.limits import check_memory, check_size
 from scalegmrf.precision.adaptive_graph import AdaptiveGraph
 from scalegmrf.precision.base import PrecisionModel
+from scalegmrf.precision.diagonal import Diagonal
+from scalegmrf.precision.tied import untied
 
 _DEVICES = ("auto", "cpu", "gpu")
+_PARTS = ("weights", "means", "precisions")
 
 
 def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | None) -> Settings:
@@ -28,25 +33,16 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         check_scalar(arguments[name], name, (bool, np.bool_))
     if arguments["device"] not in _DEVICES:
         raise ValueError(f"device must be one of {_DEVICES}, not {arguments['device']!r}.")
-    model = AdaptiveGraph() if arguments["precision"] is None else arguments["precision"]
-    if not isinstance(model, PrecisionModel):
-        raise TypeError(
-            "precision must be a precision model, such as AdaptiveGraph(), Dense() or "
-            f"KnownSupport(support), not {model!r}."
-        )
+    model, fixed = precision_model(arguments["precision"]), fixed_parts(arguments["fixed"])
     n_components, n = int(arguments["n_components"]), rows.n_columns
     check_size(n, n_components)
     if warm is None:
         check_enough_rows(rows.n_rows, n_components)
     model.check(n, n_components)
-    # Each component's statistics and precision, and the matrices of one solve.
-    check_memory(
-        8 * (2 * n_components * int(model.pattern(n).sum()) + 6 * n**2),
-        f"Fitting {n_components:,} components in {n:,} dimensions",
-        "Use fewer components or columns, or a sparse KnownSupport.",
-    )
+    _check_memory(model, n_components, n)
     if warm is None:
-        start = _given_start(arguments, n_components, n)
+        start = given_start(arguments, model, n_components, n)
+        _check_fixed_are_given(fixed, start)
     elif warm.means.shape == (n_components, n):
         means = np.zeros((n_components, n)) if arguments["zero_mean"] else warm.means
         start = Start(warm.weights, means, warm.components)
@@ -69,7 +65,28 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         max_iter=int(arguments["max_iter"]),
         tol=float(arguments["tol"]),
         verbose=bool(arguments["verbose"]),
+        fixed=fixed,
+        may_reseed=not fixed,
     )
+
+
+def precision_model(precision: Any) -> PrecisionModel:
+    """The model that ``precision=`` asks for."""
+    if precision is None:
+        return AdaptiveGraph()
+    if not isinstance(precision, PrecisionModel):
+        refuse_precision(precision)
+    return precision
+
+
+def fixed_parts(fixed: Any) -> frozenset[str]:
+    """The names that ``fixed=`` gives, as one string or several."""
+    if fixed is None:
+        return frozenset()
+    names = fixed if isinstance(fixed, list | tuple | set | frozenset) else [fixed]
+    if not all(isinstance(name, str) and name in _PARTS for name in names):
+        raise ValueError(f"fixed must be one of {_PARTS}, or a list of them, not {fixed!r}.")
+    return frozenset(names)
 
 
 def check_enough_rows(n_rows: int, n_components: int) -> None:
@@ -105,46 +122,38 @@ def check_columns(rows: Rows, estimator: Any) -> None:
         )
 
 
+def checked_names(names: Any, n: int) -> np.ndarray | None:
+    """As ``feature_names_in_`` holds them."""
+    if names is None:
+        return None
+    if len(names) != n or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"feature_names must be {n} strings, one for each column.")
+    return np.array([str(name) for name in names], dtype=object)
+
+
 def _check_not_negative(value: Any, name: str) -> None:
     check_scalar(value, name, Real, min_val=0)
     if not np.isfinite(value):
         raise ValueError(f"{name} must be finite, not {value}.")
 
 
-def _given_start(arguments: dict[str, Any], n_components: int, n: int) -> Start:
-    weights = _initial(arguments, "weights_init", (n_components,))
-    if weights is not None and (weights.min() < 0 or abs(weights.sum() - 1) > 1e-4):
-        raise ValueError(
-            "weights_init must be probabilities that sum to 1, but their least is "
-            f"{weights.min():g} and their sum {weights.sum():g}."
-        )
-    means = _initial(arguments, "means_init", (n_components, n))
-    if arguments["zero_mean"]:
-        if means is not None and means.any():
-            raise ValueError("zero_mean=True, but means_init is not zero. Drop one of the two.")
-        means = np.zeros((n_components, n))
-    precisions = _initial(arguments, "precisions_init", (n_components, n, n))
-    if precisions is None:
-        return Start(weights, means)
-    return Start(weights, means, tuple(_component(k, Q) for k, Q in enumerate(precisions)))
+def _check_memory(model: PrecisionModel, n_components: int, n: int) -> None:
+    """Each component's statistics and precision, and the matrices of one solve."""
+    if isinstance(untied(model), Diagonal):
+        values = 4 * n_components * n
+    else:
+        values = 2 * n_components * int(model.pattern(n).sum()) + 6 * n**2
+    check_memory(
+        8 * values,
+        f"Fitting {n_components:,} components in {n:,} dimensions",
+        "Use fewer components or columns, Diagonal(), or a sparse KnownSupport.",
+    )
 
 
-def _initial(arguments: dict[str, Any], name: str, shape: tuple[int, ...]) -> np.ndarray | None:
-    if arguments[name] is None:
-        return None
-    array = np.asarray(arguments[name], np.float64)
-    if array.shape != shape:
-        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinity.")
-    return array if array.ndim == 3 else array.copy()
-
-
-def _component(k: int, precision: np.ndarray) -> Component:
-    root = np.sqrt(np.abs(precision.diagonal()))
-    if (np.abs(precision - precision.T) > 1e-4 * np.outer(root, root)).any():
-        raise ValueError(f"precisions_init[{k}] is not symmetric.")
-    try:
-        return Component.from_dense(np.zeros(len(precision)), (precision + precision.T) / 2)
-    except np.linalg.LinAlgError:
-        raise ValueError(f"precisions_init[{k}] is not positive definite.") from None
+def _check_fixed_are_given(fixed: frozenset[str], start: Start) -> None:
+    for name, given in zip(_PARTS, (start.weights, start.means, start.components), strict=True):
+        if name in fixed and given is None:
+            raise ValueError(
+                f"fixed holds the {name} at their initial values, but there are none. Give "
+                f"{name}_init, or set warm_start=True on a fitted model."
+            )

@@ -52,12 +52,20 @@ class Settings:
     max_iter: int
     tol: float
     verbose: bool
+    fixed: frozenset[str] = frozenset()
+    """Those of "weights", "means" and "precisions" that stay as ``start`` gives them."""
+    may_reseed: bool = True
+    """Whether a component that loses its rows gets a new start."""
+
+    @property
+    def holds_means(self) -> bool:
+        return self.zero_mean or "means" in self.fixed
 
     @property
     def may_reorder(self) -> bool:
         """Whether components may be merged and split. What the user gave for each must stay its."""
         given = self.start.components or (self.start.means is not None and not self.zero_mean)
-        return not (self.exact or given) and self.model.treats_components_alike()
+        return not (self.exact or given or self.fixed) and self.model.treats_components_alike()
 
 
 def _assemble(

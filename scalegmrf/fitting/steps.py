@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from scalegmrf.em import floors, shortlist
-from scalegmrf.em.maximization import Update
+from scalegmrf.em.diagonal_splits import pull_apart_diagonals
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.moves import Moves, pull_apart
 from scalegmrf.em.panels import Scorer
@@ -16,11 +16,16 @@ from scalegmrf.em.responsibilities import NEGLIGIBLE
 from scalegmrf.em.run import Iterate, Objective
 from scalegmrf.em.shortlist import Shortlists, SignatureModel, Signatures
 from scalegmrf.em.statistics import Pattern, Statistics
+from scalegmrf.em.tied import TiedScorer
 from scalegmrf.engine.expectation import EStep, Sums, sum_e_step
-from scalegmrf.engine.maximization import solve_updates
+from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
+from scalegmrf.engine.tied_expectation import TiedEStep
 from scalegmrf.fitting.data import Data
+from scalegmrf.fitting.m_step import best_parameters, matched_to_weights
 from scalegmrf.fitting.settings import Settings
+from scalegmrf.precision.diagonal import Diagonal
+from scalegmrf.precision.tied import Tied, untied
 from scalegmrf.progress import logger
 
 _ROUGH_SHARE = 1e-3  # a batch or a shortlist already costs more than dropping such shares
@@ -81,7 +86,9 @@ class Steps:
 
     @cached_property
     def pattern(self) -> Pattern:
-        return Pattern.of(self.settings.model.pattern(self.data.n_columns))
+        model, n = self.settings.model, self.data.n_columns
+        is_diagonal = isinstance(untied(model), Diagonal)
+        return Pattern.diagonal(n) if is_diagonal else Pattern.of(model.pattern(n))
 
     @property
     def recording_steps(self) -> np.ndarray | None:
@@ -97,30 +104,15 @@ class Steps:
         """The E-step. ``width`` is that of the shortlists, if the pass takes them."""
         parameters, n_components = iterate.parameters, len(iterate.parameters.weights)
         table = self.data.batch(plan.batch_rows, rng, n_components)
-        negligible = NEGLIGIBLE if plan.is_exact else _ROUGH_SHARE
-        work = EStep(self._scorer(iterate), self.pattern, negligible)
-        model = None
-        if plan.scoring is Scoring.SHORTLIST:
-            model = iterate.signatures or self._learn_signatures(parameters, work, rng)
-        while model and width:
-            lists = Shortlists.of(model.moments, width)
-            listing = replace(work, signatures=Signatures.of(model.pivots), shortlists=lists)
-            sums: Sums = sum_e_step(table, listing, self.placement)
-            audit = sums.audit
-            logger.debug(
-                "Shortlists of %.1f components missed %d of %d audited rows",
-                *(audit.listed / audit.rows, audit.missed, audit.rows),
-            )
-            if audit.listed > audit.rows * n_components / 2 or width > _WIDEST_SHORTLISTS:
-                logger.info("Shortlists do not suit these rows, so each meets every component")
-                model = width = None
-            elif audit.missed > _MOST_MISSED * audit.rows:
-                width *= _WIDENING
-            else:
-                work, model = listing, self._updated(model, listing, sums, plan.discount)
-                break
+        peaks = self._peaks(iterate)
+        work: EStep | TiedEStep
+        if isinstance(self.settings.model, Tied) and (tied := TiedScorer.of(parameters, peaks)):
+            work, model, width = TiedEStep(tied, self.pattern), None, None
+            sums: Sums = table.reduce(work, name="e-step")
         else:
-            sums = sum_e_step(table, work, self.placement)
+            negligible = NEGLIGIBLE if plan.is_exact else _ROUGH_SHARE
+            exact = EStep(Scorer.of(parameters, peaks), self.pattern, negligible)
+            work, sums, model, width = self._read(table, exact, iterate, plan, width, rng)
 
         moments = self.moments(sums.statistics, parameters.means)
         on_monitor = None
@@ -134,7 +126,7 @@ class Steps:
         if plan.discount and iterate.moments is not None:
             typical = plan.discount * iterate.moments.counts.mean() + moments.counts.mean()
             moments = iterate.moments.pooled(moments, plan.discount, min(typical, plan.memory))
-        return Expectation(n_rows, objective, moments, model, width, loss)
+        return Expectation(n_rows, objective, moments, model, width, loss, self.settings.may_reseed)
 
     def maximize(
         self,
@@ -149,7 +141,8 @@ class Steps:
         floor, previous = self.floor(moments, iterate.floor), iterate.parameters
         if moves:
             moments = moves.applied_to(moments)
-            moments = pull_apart(moments, moves, previous, rng, zero_mean=settings.zero_mean)
+            part = pull_apart_diagonals if self.pattern.is_diagonal else pull_apart
+            moments = part(moments, moves, previous, rng, zero_mean=settings.zero_mean)
             ancestors = moves.ancestors(len(previous.weights))
             previous = Parameters(moments.weights, tuple(previous.components[k] for k in ancestors))
             if signatures:
@@ -161,30 +154,18 @@ class Steps:
         self, moments: Moments, floor: np.ndarray, previous: Parameters | None, slack: float
     ) -> Iterate:
         """The parameters that fit ``moments``, to within a duality gap of ``slack``."""
-        # A component far wider than the others needs a floor above its own rounding error.
-        own_floors = floor + (1e-10 if self.settings.reg_covar is None else 0) * moments.variances
-        updates = [
-            Update(
-                index=k,
-                n_samples=float(moments.counts[k]),
-                mean=moments.means[k],
-                covariance=moments.covariances[k],
-                floor=own_floors[k],
-                previous=previous.components[k] if previous else None,
-                slack=slack,
-            )
-            for k in range(len(moments.counts))
-        ]
-        solved = solve_updates(
-            updates, moments.entries, self.settings.model, self.data.runner, self.placement
+        settings = self.settings
+        if previous is None:
+            moments = matched_to_weights(moments, settings)
+        parameters, warnings = best_parameters(
+            moments, floor, previous, slack, settings, self.data.runner, self.placement
         )
-        warnings = [warning for _, warning in solved if warning]
+        has_own_widths = "precisions" not in settings.fixed and not isinstance(settings.model, Tied)
         warnings += [
             f"component {k}: it has collapsed onto identical rows, and only reg_covar gives it "
             "any width; use fewer components or raise reg_covar"
-            for k in np.flatnonzero(floors.collapsed(moments, floor))
+            for k in np.flatnonzero(floors.collapsed(moments, floor) & has_own_widths)
         ]
-        parameters = Parameters.of(moments.weights, (component for component, _ in solved))
         return Iterate(parameters, moments, floor, slack > 0, warnings=tuple(warnings))
 
     def polish(self, iterate: Iterate) -> Iterate:
@@ -199,7 +180,7 @@ class Steps:
             statistics,
             centres,
             self.pattern.entries,
-            zero_mean=self.settings.zero_mean,
+            fixed_means=self.settings.holds_means,
             row_weight=self.data.row_weight,
         )
 
@@ -215,16 +196,50 @@ class Steps:
         floor, steps = floors.default_floor(weights, means, variances), self.recording_steps
         return floor if steps is None else floor + steps**2 / 12
 
-    def _scorer(self, iterate: Iterate) -> Scorer:
+    def _peaks(self, iterate: Iterate) -> np.ndarray:
+        """(K,): each component's highest score in the E-step."""
         parameters, floor, reg_covar = iterate.parameters, iterate.floor, self.settings.reg_covar
         if reg_covar is not None and not isinstance(reg_covar, floors.NoiseVariance):
-            return Scorer.of(parameters)  # a caller's own number keeps scikit-learn's meaning
+            return parameters.log_peaks  # a caller's own number keeps scikit-learn's meaning
+        if "precisions" in self.settings.fixed:
+            return parameters.log_peaks  # no floor is added to them
         if floor is None:
             variances = np.zeros(parameters.means.shape)
             if reg_covar is None:
-                variances[:] = [each.covariance().diagonal() for each in parameters.components]
+                variances[:] = [each.variances() for each in parameters.components]
             floor = self._floor(parameters.weights, parameters.means, variances)
-        return Scorer.of(parameters, floors.blurred_peaks(parameters, floor))
+        return floors.blurred_peaks(parameters, floor)
+
+    def _read(
+        self,
+        table: Table,
+        exact: EStep,
+        iterate: Iterate,
+        plan: Pass,
+        width: float | None,
+        rng: np.random.Generator,
+    ) -> tuple[EStep, Sums, SignatureModel | None, float | None]:
+        """The task that read the table, its sums, and the shortlists' model and width, if any."""
+        model, n_components = None, len(iterate.parameters.weights)
+        if plan.scoring is Scoring.SHORTLIST:
+            model = iterate.signatures or self._learn_signatures(iterate.parameters, exact, rng)
+        while model and width:
+            lists = Shortlists.of(model.moments, width)
+            listing = replace(exact, signatures=Signatures.of(model.pivots), shortlists=lists)
+            sums = sum_e_step(table, listing, self.placement)
+            audit = sums.audit
+            logger.debug(
+                "Shortlists of %.1f components missed %d of %d audited rows",
+                *(audit.listed / audit.rows, audit.missed, audit.rows),
+            )
+            if audit.listed > audit.rows * n_components / 2 or width > _WIDEST_SHORTLISTS:
+                logger.info("Shortlists do not suit these rows, so each meets every component")
+                model = width = None
+            elif audit.missed > _MOST_MISSED * audit.rows:
+                width *= _WIDENING
+            else:
+                return listing, sums, self._updated(model, listing, sums, plan.discount), width
+        return exact, sum_e_step(table, exact, self.placement), model, width
 
     def _learn_signatures(
         self, parameters: Parameters, exact: EStep, rng: np.random.Generator

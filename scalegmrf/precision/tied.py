@@ -1,0 +1,66 @@
+"""One precision matrix for all the components."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from scalegmrf.backend import Device
+from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.dense import Dense
+
+
+class Tied(PrecisionModel):
+    """The components differ in their means alone: scikit-learn's ``covariance_type="tied"``.
+
+    The one precision matrix is estimated from the scatter of all the rows about their own
+    components' means. A row meets it once, however many components there are.
+
+    Parameters
+    ----------
+    precision : a precision model
+        How to estimate it, such as ``KnownSupport(support)``. The default is ``Dense()``.
+
+    Examples
+    --------
+    >>> from scalegmrf import GMRFMixture
+    >>> X = [[-1.0], [1.0], [97.0], [103.0]]
+    >>> GMRFMixture(2, precision=Tied(), random_state=0).fit(X).variances_.round(3)
+    array([[5.],
+           [5.]])
+    """
+
+    def __init__(self, precision: PrecisionModel | None = None) -> None:
+        self.precision = precision
+
+    def check(self, n_features: int, n_components: int) -> None:
+        model = untied(self)
+        if isinstance(model, Tied) or not isinstance(model, PrecisionModel):
+            raise TypeError(
+                f"Tied takes another precision model, as in Tied(KnownSupport(support)), not "
+                f"{model!r}."
+            )
+        if not model.treats_components_alike():
+            raise ValueError("Tied components share one support. Give one, not a list.")
+        model.check(n_features, 1)
+
+    def pattern(self, n_features: int) -> np.ndarray:
+        return untied(self).pattern(n_features)
+
+    def for_search(self) -> PrecisionModel:
+        model = untied(self)
+        stand_in = model.for_search()
+        return self if stand_in is model else Tied(stand_in)
+
+    def pool(self, problems: Sequence[Problem]) -> dict[str, np.ndarray]:
+        return untied(self).pool(problems)
+
+    def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
+        """The M-step pools the components first, and so hands over a single problem."""
+        return untied(self).estimate(problems, device)
+
+
+def untied(model: PrecisionModel) -> PrecisionModel:
+    """The model that estimates each distinct matrix."""
+    if not isinstance(model, Tied):
+        return model
+    return Dense() if model.precision is None else model.precision
