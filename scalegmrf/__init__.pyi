@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import plot as plot
 from .errors import FormatError as FormatError
 from .errors import NoEstimateError as NoEstimateError
+from .estimators.drop_in import GaussianMixture as GaussianMixture
 from .estimators.gaussian import GMRF as GMRF
 from .estimators.graphs import Edge as Edge
 from .estimators.mixture import GMRFMixture as GMRFMixture

@@ -9,7 +9,7 @@ from scalegmrf.storage.locations import Location, StorageOptions, redact
 
 
 def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
-    """The ``GMRFMixture``, ``GMRF`` or ``PatchPrior`` that ``save`` wrote to a path or URL.
+    """The ``GMRFMixture``, ``GMRF``, ``GaussianMixture`` or ``PatchPrior`` at a path or URL.
 
     Loading never runs code. A file that is damaged, foreign or from a newer release raises
     ``FormatError``.
@@ -31,6 +31,10 @@ def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
             from scalegmrf.estimators.gaussian import GMRF
 
             return GMRF._from_record(record)
+        if record.kind == "gaussian_mixture":
+            from scalegmrf.estimators.drop_in import GaussianMixture
+
+            return GaussianMixture._from_record(record)
         if record.kind == "prior":
             from scalegmrf.imaging.prior import PatchPrior
 

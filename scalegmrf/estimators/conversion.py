@@ -70,4 +70,6 @@ def _component(mean: np.ndarray, factor: np.ndarray) -> Component:
     n = len(mean)
     if factor.ndim < 2:
         return Component.from_diagonal(mean, np.full(n, factor**2), factor.size)
-    return Component.from_dense(mean, factor @ factor.T, n * (n + 1) // 2)
+    precision, log_det = factor @ factor.T, 2 * float(np.log(np.abs(factor.diagonal())).sum())
+    entries = np.flatnonzero(np.triu(precision != 0)).astype(np.int32)
+    return Component(mean, entries, precision.take(entries), log_det, n * (n + 1) // 2)

@@ -13,6 +13,10 @@ from scalegmrf.precision.diagonal import Diagonal, Spherical
 from scalegmrf.precision.tied import Tied, untied
 
 
+class GivenValueError(ValueError):
+    """Given parameters have the wrong shape, or describe no mixture."""
+
+
 def given_start(
     arguments: dict[str, Any], model: PrecisionModel, n_components: int, n: int
 ) -> Start:
@@ -68,16 +72,16 @@ def _array(value: Any, name: str, *shapes: tuple[int, ...]) -> np.ndarray:
     array = np.asarray(value, np.float64)
     if array.shape not in shapes:
         wanted = " or ".join(map(str, dict.fromkeys(shapes)))
-        raise ValueError(f"{name} must have the shape {wanted}, not {array.shape}.")
+        raise GivenValueError(f"{name} must have the shape {wanted}, not {array.shape}.")
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinity.")
+        raise GivenValueError(f"{name} contains NaN or infinity.")
     return array
 
 
 def _weights(value: Any, name: str, n_components: int) -> np.ndarray:
     weights = _array(value, name, (n_components,)).copy()
     if weights.min() < 0 or abs(weights.sum() - 1) > 1e-4:
-        raise ValueError(
+        raise GivenValueError(
             f"{name} must be probabilities that sum to 1, but their least is "
             f"{weights.min():g} and their sum {weights.sum():g}."
         )
@@ -99,14 +103,14 @@ def _component(matrix: np.ndarray, name: str, n: int, invert: bool) -> Component
     """From an (n, n) matrix, its (n,) diagonal, or the one number all along that."""
     if matrix.ndim < 2:
         if matrix.min() <= 0:
-            raise ValueError(f"{name} is not positive definite.")
+            raise GivenValueError(f"{name} is not positive definite.")
         diagonal = np.full(n, 1 / matrix if invert else matrix)
         return Component.from_diagonal(np.zeros(n), diagonal, matrix.size)
     root = np.sqrt(np.abs(matrix.diagonal()))
     if (np.abs(matrix - matrix.T) > 1e-4 * np.outer(root, root)).any():
-        raise ValueError(f"{name} is not symmetric.")
+        raise GivenValueError(f"{name} is not symmetric.")
     try:
         component = Component.from_dense(np.zeros(n), (matrix + matrix.T) / 2)
         return Component.from_dense(np.zeros(n), component.covariance()) if invert else component
     except np.linalg.LinAlgError:
-        raise ValueError(f"{name} is not positive definite.") from None
+        raise GivenValueError(f"{name} is not positive definite.") from None

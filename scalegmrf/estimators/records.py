@@ -15,7 +15,7 @@ from scalegmrf.storage.archive import Record
 from scalegmrf.storage.run_state import pack_iterate, unpack_iterate
 
 # These describe one machine, or are secret.
-_UNSAVED = ("checkpoint", "device", "storage_options")
+UNSAVED = ("checkpoint", "device", "storage_options")
 # Saved only if they are set, so that releases which lack them can open the other files.
 _LATER = ("allow_nan", "fixed")
 
@@ -27,7 +27,7 @@ def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | No
         arguments["random_state"] = None
     arrays: dict[str, np.ndarray] = {}
     meta: dict[str, Any] = {
-        "arguments": {k: encode(v, arrays) for k, v in arguments.items() if k not in _UNSAVED},
+        "arguments": {k: encode(v, arrays) for k, v in arguments.items() if k not in UNSAVED},
         "feature_names": None if names is None else list(names),
         "converged": fitted.converged,
         "stop_reason": fitted.stop_reason,

@@ -3,7 +3,9 @@
 import hashlib
 import json
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -40,6 +42,25 @@ _MOST_WARNINGS_SHOWN = 3
 
 def train(rows: Rows, settings: Settings, arguments: dict[str, Any], warm: Fitted | None) -> Fitted:
     """Fit, resuming from ``arguments["checkpoint"]`` if that file exists."""
+    fitted, run = run_to_end(rows, settings, arguments, warm)
+    assert fitted.iterate is not None
+    _warn(fitted.iterate, run.n_reseeded, settings.max_iter if not fitted.converged else 0)
+    # The statistics are as large as the model, and `partial_fit` can do without them.
+    return replace(fitted, iterate=Iterate(fitted.parameters, floor=fitted.iterate.floor))
+
+
+def run_to_end(
+    rows: Rows,
+    settings: Settings,
+    arguments: dict[str, Any],
+    warm: Fitted | None,
+    starts: Callable[[Steps], Iterator[Run]] | None = None,
+    watch: Callable[[list[Run]], None] | None = None,
+) -> tuple[Fitted, Run]:
+    """The result and the winning run, with no warning given.
+
+    ``starts`` stands in for the loop's own. ``watch`` sees all the restarts after each step.
+    """
     seed, checkpoint = _seed(arguments["random_state"]), None
     if arguments["checkpoint"] is not None:
         checkpoint = Checkpoint(arguments["checkpoint"], arguments["storage_options"])
@@ -49,19 +70,25 @@ def train(rows: Rows, settings: Settings, arguments: dict[str, Any], warm: Fitte
     problem = _problem(steps)
     if warm is not None:
         steps = _from_warm_start(steps, warm, problem)
-    if checkpoint is None:
-        run = best_run(steps, [], lambda: None)
-    else:
+    runs: list[Run] = []
+    if checkpoint is not None:
         _prepare_to_resume(checkpoint, steps, arguments["checkpoint"])
-        try:
-            run = best_run(steps, checkpoint.runs, checkpoint.save_if_due)
-        finally:
+        runs = checkpoint.runs
+    if starts is not None and len(runs) < settings.n_init:
+        runs += islice(starts(steps), len(runs), settings.n_init)
+
+    def on_step() -> None:
+        if checkpoint is not None:
+            checkpoint.save_if_due()
+        if watch is not None:
+            watch(runs)
+
+    try:
+        run = best_run(steps, runs, on_step)
+    finally:
+        if checkpoint is not None:
             checkpoint.save()
-    fitted = _finished(run, steps, problem)
-    assert fitted.iterate is not None
-    _warn(fitted.iterate, run.n_reseeded, settings.max_iter if not fitted.converged else 0)
-    # The statistics are as large as the model, and `partial_fit` can do without them.
-    return replace(fitted, iterate=Iterate(fitted.parameters, floor=fitted.iterate.floor))
+    return _finished(run, steps, problem), run
 
 
 def train_further(
@@ -151,8 +178,13 @@ def _from_warm_start(steps: Steps, warm: Fitted, problem: str) -> Steps:
 
 
 def _origin(parameters: Parameters) -> str:
-    """Of the weights and means, which the last, accurate M-step of a fit leaves as they were."""
-    return (digest(parameters.weights) + digest(parameters.means)).hex()
+    """Of the weights and means, which the last, accurate M-step of a fit leaves as they were.
+
+    They are rounded to float32, in which ``GaussianMixture`` may keep them.
+    """
+    with np.errstate(over="ignore"):
+        parts = parameters.weights.astype(np.float32), parameters.means.astype(np.float32)
+    return b"".join(map(digest, parts)).hex()
 
 
 def _prepare_to_resume(checkpoint: Checkpoint, steps: Steps, path: Any) -> None:
@@ -181,6 +213,8 @@ def _identity(rows: Rows, settings: Settings, arguments: dict[str, Any]) -> dict
     random_state = arguments["random_state"]
     starts = [arguments[f"{name}_init"] for name in ("weights", "means", "precisions")]
     starts += sorted(settings.fixed)  # nothing by default, as in version 1
+    if "init_params" in arguments:
+        starts.append(arguments["init_params"])
     return {
         "rows": rows.n_rows,
         "columns": rows.n_columns,

@@ -100,8 +100,9 @@ def check_enough_rows(n_rows: int, n_components: int) -> None:
         )
 
 
-def check_columns(rows: Rows, estimator: Any) -> None:
-    """The columns must be those that ``estimator`` was fitted on."""
+def check_columns(rows: Rows, estimator: Any, n_columns: int | None = None) -> None:
+    """The columns must be those that ``estimator`` was fitted on, by default ``n_features_in_``."""
+    n_columns = n_columns or estimator.n_features_in_
     owner, known = type(estimator).__name__, getattr(estimator, "feature_names_in_", None)
     if known is not None and rows.names is None:
         warnings.warn(
@@ -115,10 +116,10 @@ def check_columns(rows: Rows, estimator: Any) -> None:
             f"order. Unseen: {sorted(unseen)}. Missing: {sorted(missing)}. "
             "Pass X[model.feature_names_in_]."
         )
-    if rows.n_columns != estimator.n_features_in_:
+    if rows.n_columns != n_columns:
         raise ValueError(
             f"X has {rows.n_columns} features, but {owner} is expecting "
-            f"{estimator.n_features_in_} features as input."
+            f"{n_columns} features as input."
         )
 
 
