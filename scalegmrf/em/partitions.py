@@ -13,6 +13,7 @@ _COMPONENTS_PER_ENERGY_BIN = 4  # rows of like energy still differ in direction
 _K_MEANS_ITERATIONS = 30  # EM moves the centres again anyway
 _SEEDINGS = 8  # centres drawn in all: with few centres, one unlucky draw decides everything
 _LEAST_WHITENED = 0.1  # of the typical deviation
+_WHITENING_ROWS = 8  # for each column; with fewer, chance alone spreads variances over fourfold
 _NARROWEST_PEAK = 0.2  # of a column's deviation; one spike must not hide all the other columns
 _NORMAL_SPACING = 3.147  # the median of 1 / density under the standard normal distribution
 
@@ -94,6 +95,8 @@ def metrics(X: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> list[Neare
     # Squared, so that one column with many peaks outweighs dozens of columns of noise.
     narrowing = np.clip(_peak_widths(X) / plain.scale, _NARROWEST_PEAK, 1) ** 2
     by_peaks = replace(plain, scale=plain.scale * narrowing + steps)
+    if len(X) < _WHITENING_ROWS * X.shape[1]:
+        return [by_spread, by_range, by_peaks]
     scaled = (X - plain.origin) / by_spread.scale
     variances, axes = np.linalg.eigh(scaled.T * weights @ scaled)
     # Whitening in full would make noise of the directions in which the rows hardly vary.

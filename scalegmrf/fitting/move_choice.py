@@ -9,7 +9,7 @@ from scalegmrf.fitting.steps import Expectation
 
 def reseeding(iterate: Iterate, found: Expectation) -> Moves:
     """A new start for each component that has lost its rows."""
-    return growth(iterate, found, len(found.moments.counts))
+    return growth(iterate, found, len(found.moments.counts)) if found.may_reseed else Moves()
 
 
 def growth(iterate: Iterate, found: Expectation, n_components: int) -> Moves:

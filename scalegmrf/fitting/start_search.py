@@ -39,7 +39,8 @@ class StartSearch:
         n, n_rows = data.n_columns, len(self._block.X)
         loss = settings.n_components * len(steps.pattern.entries) / (2 * n_rows)
         self._tol = max(_LEAST_TOL, _TOL_PER_LOSS * loss)
-        model = settings.model.for_search()
+        # With zero means the graphs are what tells clusters apart, so no stand-in will do.
+        self.model = model = settings.model if settings.zero_mean else settings.model.for_search()
         self._steps = Steps(
             data,
             replace(settings, model=model, tol=self._tol, max_iter=MOST_STEPS),
@@ -57,7 +58,9 @@ class StartSearch:
                 self._begin(hard_assignment(labels, len(partition.centres)), partition.centres)
             )
         runs = self._race(runs, _FIRST_ROUND)
-        best = self._race(runs[: max(len(partitions) // 2, 1)], _LATER_ROUNDS)[0]
+        half = math.ceil(len(partitions) / 2)
+        runs = runs[:half] + [run for run in runs[half:] if _is_gathering_pace(run)]
+        best = self._race(runs, _LATER_ROUNDS)[0]
         if not self._steps.settings.zero_mean:
             best = self._relocate(best)
         return outcome(best)[0]
@@ -129,3 +132,9 @@ class StartSearch:
 
 def _objective(run: Run) -> float:
     return (run.best_objective or run.history[-1].objective).on_rows
+
+
+def _is_gathering_pace(run: Run) -> bool:
+    """As a run does while it leaves a saddle, when its rank says nothing yet."""
+    gains = np.diff([step.objective.on_rows for step in run.history[-3:]])
+    return len(gains) == 2 and bool(0 < gains[0] < gains[1])

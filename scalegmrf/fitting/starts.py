@@ -17,6 +17,7 @@ from scalegmrf.fitting.steps import Steps
 from scalegmrf.progress import progress
 
 _SEED_COMPONENTS = 16  # of a zero-mean mixture that grows; energy alone tells about so many apart
+_RANDOM_PARTITIONS = 3  # with the bins by energy, as many rivals as free means have
 _SAMPLE_ROWS_PER_COMPONENT, _LEAST_SAMPLE_ROWS = 200, 8192
 
 
@@ -32,7 +33,10 @@ def first_run(steps: Steps, rng: np.random.Generator) -> Run:
         n_components = min(n_components, _SEED_COMPONENTS)
     size = max(_SAMPLE_ROWS_PER_COMPONENT * n_components, _LEAST_SAMPLE_ROWS)
     sample = steps.data.sample(size, rng, least=2 * n_components)
-    if is_free and n_components > 1 and not (settings.exact or given.components):
+    # On more rows than the sample holds, moves among the components find zero-mean clusters.
+    is_small = sample.rows.n_rows == steps.data.n_rows and n_components == settings.n_components
+    may_search = is_free or (settings.zero_mean and is_small)
+    if may_search and n_components > 1 and not (settings.exact or given.components):
         run = _search(steps, sample, rng)
     else:
         table = steps.data.batch(schedule.first_batch(n_components), rng, n_components)
@@ -69,17 +73,27 @@ def _fit_partition(steps: Steps, partition: Partition, table: Table) -> Iterate:
 
 def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:
     """Race several kinds of first partition on a sample, and begin from the winner."""
-    settings, schedule, (_, X, weights) = steps.settings, Schedule.of(steps), as_block(sample)
-    n_components, is_all = settings.n_components, len(X) == steps.data.n_rows
+    settings, schedule = steps.settings, Schedule.of(steps)
+    is_all = sample.rows.n_rows == steps.data.n_rows
     with progress("Start", MOST_STEPS, show=settings.verbose) as meter:
-        with one_thread_for_all():
-            kinds = metrics(X, weights, steps.data.recording_steps)
-            partitions = [kind.by_k_means(X, weights, n_components, rng) for kind in kinds]
-        best = StartSearch(steps, sample, rng, meter).best_of(partitions)
+        partitions = _rivals(steps, sample, rng)
+        search = StartSearch(steps, sample, rng, meter)
+        best = search.best_of(partitions)
     run = schedule.begin(best)
-    if settings.model.for_search() is not settings.model or not is_all:
+    if search.model is not settings.model or not is_all:
         plan = schedule.choose_pass(replace(run, phase=Phase.GROWING))
         found = steps.expect(replace(best, moments=None), plan, run.shortlist_width, rng)
         first = steps.solve(found.moments, steps.floor(found.moments), None, ROUGH_GAP)
         run = replace(run, latest=replace(first, signatures=found.signatures))
-    return replace(run, most_moves=0 if is_all else run.most_moves)
+    return replace(run, most_moves=0) if is_all and not settings.zero_mean else run
+
+
+def _rivals(steps: Steps, sample: Table, rng: np.random.Generator) -> list[Partition]:
+    """First partitions of different kinds."""
+    (_, X, weights), n_components = as_block(sample), steps.settings.n_components
+    with one_thread_for_all():
+        if steps.settings.zero_mean:
+            bins = EnergyBins.of(X, weights, n_components, rng)
+            return [bins, *(bins.at_random(rng) for _ in range(_RANDOM_PARTITIONS))]
+        kinds = metrics(X, weights, steps.data.recording_steps)
+        return [kind.by_k_means(X, weights, n_components, rng) for kind in kinds]

@@ -34,6 +34,8 @@ from scalegmrf.solvers.linalg.lapack import log_det
 _RATES = (0.1, 0.002)
 _BANDWIDTH = 0.4  # in deviations of a test statistic, for counting the edges near a threshold
 _LENIENCE = 1.25  # the regressions' loss is only a guide to that of the whole Gaussian
+# The duality gap of a rough refit at two columns a row, where sampling costs over ten times that.
+_WIDE_SLACK = 0.5
 _REMEDY = "raise shrinkage or reg_covar"
 
 
@@ -79,26 +81,33 @@ class AdaptiveGraph(PrecisionModel):
     def pool(self, problems: Sequence[Problem]) -> dict[str, np.ndarray]:
         pooled = pool_scatter(problems)
         directions = collinearity.null_directions(pooled)
-        return pooled | {"null": directions, "collinear": collinearity.groups(directions)}
+        columns_per_row = len(directions) * len(problems) / pooled["count"]
+        return pooled | {
+            "null": directions,
+            "collinear": collinearity.groups(directions),
+            "least_slack": np.array(_WIDE_SLACK * np.clip(columns_per_row - 1, 0, 1)),
+        }
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         estimates, refits = [], {}
         for position, problem in enumerate(problems):
             problem = replace(problem, pooled=problem.pooled or self.pool([problem]))
-            known = posterior(problem, self.shrinkage)
-            dense = on_complete_graph(problem, known)
-            summary = np.log(dense.precision.diagonal())
             choice, start = GraphChoice.from_state(problem.state), problem.previous
-            if choice is None or not choice.still_suits(summary, known.rows):
+            known = posterior(problem, self.shrinkage, reuse=True)
+            dense = on_complete_graph(problem, known)
+            if choice is None or not choice.still_suits(_summary(dense), known.rows):
+                if problem.slack > 0 and "prior" in problem.state:  # it may be out of date too
+                    known = posterior(problem, self.shrinkage)
+                    dense = on_complete_graph(problem, known)
                 mask, start = self._choose(problem, known, dense.precision)
-                choice = GraphChoice(
-                    mask, summary, known.rows, choice.n_choices + 1 if choice else 1
-                )
-            state = choice.state() | {"collinear": problem.pooled["collinear"]}
+                n_choices = choice.n_choices + 1 if choice else 1
+                choice = GraphChoice(mask, _summary(dense), known.rows, n_choices)
+            state = choice.state() | known.state | {"collinear": problem.pooled["collinear"]}
             estimates.append(replace(dense, state=state))
             if not choice.mask.all():
                 refits[position] = _on_graph(choice.mask, known, start)
-        fits = refit(list(refits.values()), problems[0].slack, device, _REMEDY)
+        slack = problem.slack and max(problem.slack, float(problem.pooled["least_slack"]))
+        fits = refit(list(refits.values()), slack, device, _REMEDY)
         for (position, sparse), fit in zip(refits.items(), fits, strict=True):
             estimates[position] = Estimate(
                 fit.precision,
@@ -149,6 +158,10 @@ class AdaptiveGraph(PrecisionModel):
                 break
             best, start, least = mask, fit.precision, risk
         return best, start
+
+
+def _summary(dense: Estimate) -> np.ndarray:
+    return np.asarray(np.log(dense.precision.diagonal()))
 
 
 def _candidates(gains: np.ndarray, forced: np.ndarray) -> Iterator[tuple[np.ndarray, float, float]]:

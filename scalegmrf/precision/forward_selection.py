@@ -65,8 +65,11 @@ def _select(R: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
     variances, covariances = np.empty((G, n)), np.empty((G, n))
     scores, gains, order = np.empty(n), np.empty(most), np.empty(most, np.int64)
     for j in range(n):
-        variances[:], covariances[:] = 1.0, R[:, j]
-        count = weak = 0
+        # Loops, since Numba takes seconds to compile an assignment of one array to another.
+        for g in range(G):
+            for i in range(n):
+                variances[g, i], covariances[g, i] = 1.0, R[g, j, i]
+        count, weak = np.int64(0), 0  # a literal 0 would compile `_extend` twice
         while count < most and weak < _PATIENCE:
             scores[:] = 0.0
             for g in range(G):
@@ -74,8 +77,11 @@ def _select(R: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
                 for i in range(n):
                     scores[i] += weight * covariances[g, i] ** 2 / variances[g, i]
             scores[j] = -1.0
-            scores[order[:count]] = -1.0
-            best, gain = np.argmax(scores), 0.0
+            for step in range(count):
+                scores[order[step]] = -1.0
+            best, gain = np.int64(0), 0.0
+            for i in range(n):
+                best = i if scores[i] > scores[best] else best
             for g in range(G):
                 new, before = factor[g, count], variances[g, j]
                 _extend(factor[g], count, R[g, best], best, variances[g, best])
@@ -89,7 +95,8 @@ def _select(R: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
             # About what the best of the remaining variables gains by chance.
             weak = weak + 1 if gain < G + 2 * math.log(n / count) else 0
         _level(gains[:count])
-        result[j][order[:count]] = gains[:count]
+        for step in range(count):
+            result[j, order[step]] = gains[step]
     return result
 
 
@@ -110,7 +117,12 @@ def _level(gains: np.ndarray) -> None:
     """Average each weak step with the stronger ones that it led to, so that gains never rise."""
     first = 0
     while first < len(gains):
-        means = np.cumsum(gains[first:]) / np.arange(1, len(gains) - first + 1)
-        length = np.argmax(means) + 1
-        gains[first : first + length] = means[length - 1]
-        first += length
+        total, highest, end = 0.0, -math.inf, first + 1
+        for last in range(first, len(gains)):
+            total += gains[last]
+            mean = total / (last + 1 - first)
+            if mean > highest:
+                highest, end = mean, last + 1
+        for step in range(first, end):
+            gains[step] = highest
+        first = end

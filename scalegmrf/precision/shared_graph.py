@@ -82,32 +82,24 @@ class SharedGraph(PrecisionModel):
         pooled = problems[0].pooled or self.pool(problems)
         choice = GraphChoice.from_state(pooled)
         assert choice is not None
-        graph, state = (
-            shared_graph(choice.mask),
-            choice.state() | {"collinear": pooled["collinear"]},
-        )
-        shrunk = (
-            posterior(replace(each, pooled=pooled)).for_graph(graph.mask) for each in problems
-        )
-        fits = refit(
-            [
-                SupportProblem(graph, S, each.previous)
-                for each, S in zip(problems, shrunk, strict=True)
-            ],
-            problems[0].slack,
-            device,
-            "lower max_edges, or raise reg_covar",
-        )
+        graph = shared_graph(choice.mask)
+        state = choice.state() | {"collinear": pooled["collinear"]}
+        refits, priors = [], []
+        for problem in problems:
+            known = posterior(replace(problem, pooled=pooled), reuse=True)
+            refits.append(SupportProblem(graph, known.for_graph(graph.mask), problem.previous))
+            priors.append(known.state)
+        fits = refit(refits, problems[0].slack, device, "lower max_edges, or raise reg_covar")
         return [
             Estimate(
                 fit.precision,
                 len(graph.rows),
-                state,
+                state | prior,
                 rescue.warning(problem, fit.note),
                 fit.log_det,
                 graph.entries,
             )
-            for problem, fit in zip(problems, fits, strict=True)
+            for problem, fit, prior in zip(problems, fits, priors, strict=True)
         ]
 
     def _choose(
@@ -149,7 +141,7 @@ class SharedGraph(PrecisionModel):
 
 def _wald(problem: Problem, directions: np.ndarray) -> np.ndarray:
     """(n, n): about twice the log-likelihood that each edge of the complete graph is worth."""
-    S = posterior(problem).covariance()
+    S = posterior(problem, reuse=True).covariance()
     Q = np.linalg.inv(collinearity.filled(S, directions, problem.pooled["scatter"].diagonal()))
     return problem.n_samples * Q**2 / np.outer(Q.diagonal(), Q.diagonal())
 

@@ -25,6 +25,10 @@ from scalegmrf.precision.dense import Dense
 _LEAST_FREEDOM, _MOST_FREEDOM_PER_ROW = 2.5, 1e3
 # On the correlation scale. It keeps the target positive definite despite float32 rounding in S.
 _LEAST_VARIANCE = 1e-9
+# Rows for each column that the other components can count for. Components that share their rows
+# look alike, and with no limit they would be made equal, a state that EM never leaves.
+_MOST_BORROWED = 4.0
+_MOST_DRIFT = 0.2  # in the logarithms of the rows and their scatter; the evidence is flat so near
 _TESTS_PRIOR_ROWS = 5.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -38,6 +42,8 @@ class Posterior:
     """Behind ``scatter``, less one for the mean."""
     prior_scatter: np.ndarray
     prior_rows: float
+    state: dict[str, np.ndarray]
+    """The prior's fit, for the next M-step."""
 
     def covariance(self, trust: float = 1.0) -> np.ndarray:
         """The covariance of a new row about the estimated mean, with ``trust`` times the prior."""
@@ -72,13 +78,13 @@ class Shrunk(PrecisionModel):
         return pool_scatter(problems)
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
-        return [on_complete_graph(problem, posterior(problem)) for problem in problems]
+        return [on_complete_graph(each, posterior(each, reuse=True)) for each in problems]
 
 
 def on_complete_graph(problem: Problem, known: Posterior) -> Estimate:
     """The estimate with every edge."""
     (estimate,) = Dense().estimate([replace(problem, covariance=known.covariance())])
-    return estimate
+    return replace(estimate, state=known.state)
 
 
 def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
@@ -93,41 +99,51 @@ def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
     variances, axes = np.linalg.eigh(scatter / rows / scales)
     # Rounding can leave a singular S slightly indefinite.
     lift = max(_LEAST_VARIANCE, -2 * variances[0])
-    freedom, strength = _fit_prior(np.maximum(variances, lift), rows)
+    freedom, strength = _fit_prior(np.maximum(variances, lift), rows, math.inf)
     floors = (floor / rows / deviations**2) @ axes**2
     variances = np.maximum(variances, 0)
     limits = variances + _most_underestimate(variances, floors, rows)
     prior = np.minimum(strength, (rows + freedom - 2) * limits - rows * variances)
+    prior_scatter = (axes * (prior + rows * lift)) @ axes.T * scales
     return {
         "scatter": scatter,
         "count": np.array(count),
         "rows": np.array(rows),
-        "prior_scatter": (axes * (prior + rows * lift)) @ axes.T * scales,
+        "prior_scatter": (prior_scatter + prior_scatter.T) / 2,
         "floor": floor / count,
     }
 
 
-def posterior(problem: Problem, shrinkage: float = 1.0) -> Posterior:
+def posterior(problem: Problem, shrinkage: float = 1.0, *, reuse: bool = False) -> Posterior:
     """Fit the prior, and multiply its weight by ``shrinkage``.
 
-    ``problem.pooled`` is from ``pool_scatter``. Without it, the component stands alone.
+    ``problem.pooled`` is from ``pool_scatter``. Without it, the component stands alone. With
+    ``reuse``, a rough M-step on much the same rows keeps the last one's fit, and so saves an
+    eigendecomposition.
     """
     pooled = problem.pooled or pool_scatter([problem])
     scatter, rows = _scatter(problem)
     target = pooled["scatter"] - scatter + pooled["prior_scatter"]
-    target = (target + target.T) / 2
+    sizes = np.log([rows, np.mean(scatter.diagonal() / target.diagonal())])
+    if reuse and problem.slack > 0 and (last := problem.state.get("prior")) is not None:
+        multiple, prior_rows, *last_sizes = last
+        if np.abs(sizes - last_sizes).max() < _MOST_DRIFT:
+            return Posterior(scatter, rows, multiple * target, prior_rows, {"prior": last})
+    is_reusable = True
     try:
         relative = eigh(scatter / rows, target, eigvals_only=True, check_finite=False)
     except np.linalg.LinAlgError:  # another component's rounding errors outweigh the prior
-        target = np.diag(pooled["scatter"].diagonal())
+        target, is_reusable = np.diag(pooled["scatter"].diagonal()), False
         relative = eigh(scatter / rows, target, eigvals_only=True, check_finite=False)
     unit = relative.mean()
     lift = max(-2 * relative[0] / unit, 0)
-    freedom, strength = _fit_prior(np.maximum(relative / unit, 1e-14), rows)
+    most = _LEAST_FREEDOM + _MOST_BORROWED * len(target) if pooled["rows"] > rows else math.inf
+    freedom, strength = _fit_prior(np.maximum(relative / unit, 1e-14), rows, most)
     # The target's variances are estimates too, so their reciprocals are too large on average.
     strength *= 1 + 2 / float(pooled["rows"])
-    prior_scatter = (shrinkage * strength + rows * lift) * unit * target
-    return Posterior(scatter, rows, prior_scatter, shrinkage * (freedom - 2))
+    multiple, prior_rows = (shrinkage * strength + rows * lift) * unit, shrinkage * (freedom - 2)
+    state = {"prior": np.array([multiple, prior_rows, *sizes])} if is_reusable and not lift else {}
+    return Posterior(scatter, rows, multiple * target, prior_rows, state)
 
 
 def _count(problem: Problem) -> float:
@@ -159,9 +175,12 @@ def _most_underestimate(variances: np.ndarray, floors: np.ndarray, rows: float) 
 
 
 @kernel
-def _fit_prior(eigenvalues: np.ndarray, rows: float) -> tuple[float, float]:
+def _fit_prior(eigenvalues: np.ndarray, rows: float, most_freedom: float) -> tuple[float, float]:
     """The likeliest degrees of freedom beyond n − 1 and scale, by golden-section search."""
-    low, high = math.log(_LEAST_FREEDOM), math.log(_MOST_FREEDOM_PER_ROW * (rows + 1))
+    low, high = (
+        math.log(_LEAST_FREEDOM),
+        math.log(min(_MOST_FREEDOM_PER_ROW * (rows + 1), most_freedom)),
+    )
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
     at_left = _log_evidence(eigenvalues, rows, math.exp(left))
     at_right = _log_evidence(eigenvalues, rows, math.exp(right))
@@ -194,7 +213,7 @@ def _best_scale(eigenvalues: np.ndarray, rows: float, freedom: float) -> float:
     """The root of the evidence's derivative, by bisection on a logarithmic scale."""
     n = len(eigenvalues)
     goal = n * rows / (freedom + n - 1 + rows)
-    low, high = 1e-14, 1e3 * (freedom + n) * eigenvalues.max()
+    low, high = 1e-14, 1e3 * (freedom + n) * max(eigenvalues)
     while high > low * (1 + 1e-9):
         scale, total = math.sqrt(low * high), 0.0
         for value in eigenvalues:

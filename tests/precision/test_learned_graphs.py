@@ -54,7 +54,9 @@ def test_the_prior_maximises_the_inverse_wisharts_marginal_likelihood():
 
     bounds = [(np.log(2.5), 9), (-9, 9)]
     best = optimize.minimize(negative_evidence, [2, 2], bounds=bounds, tol=1e-12)
-    np.testing.assert_allclose(_fit_prior(np.linalg.eigvalsh(S), rows), np.exp(best.x), rtol=2e-3)
+    np.testing.assert_allclose(
+        _fit_prior(np.linalg.eigvalsh(S), rows, np.inf), np.exp(best.x), rtol=2e-3
+    )
 
 
 def test_the_gains_are_those_of_least_squares_regressions():
@@ -138,6 +140,19 @@ def test_a_small_component_borrows_from_others_like_it():
     problems = [problem_of(rng.normal(size=(N, 12)) @ mixing, k) for k, N in enumerate((8, 2000))]
     small, _ = m_step(sg.AdaptiveGraph(), problems)
     assert excess_loss(small.precision, mixing.T @ mixing) < 0.1
+
+
+def test_only_a_rough_step_on_much_the_same_rows_reuses_the_prior():
+    X = sample_gmrf(laplacian_precision((4, 4)), 60, random_state=0)
+    first = posterior(problem_of(X))
+
+    def prior_rows(rows, slack):
+        problem = replace(problem_of(rows), state=first.state, slack=slack)
+        return posterior(problem, reuse=True).prior_rows
+
+    assert prior_rows(X[2:], 1e-3) == first.prior_rows
+    for rows, slack in [(X[2:], 0.0), (X[30:], 1e-3)]:
+        assert prior_rows(rows, slack) == posterior(problem_of(rows)).prior_rows != first.prior_rows
 
 
 def test_components_together_find_the_graph_that_none_finds_alone():
