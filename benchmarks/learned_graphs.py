@@ -15,6 +15,8 @@ import scalegmrf as sg
 from benchmarks.tables import dithered_split, read_table
 from examples.bsds import output_folder, parser_for, photographs
 
+PATCH_TOL = 0.02  # nats per patch, as fit_patch_prior takes for this size
+
 
 def random_patches(split: str, count: int, size: int, quick: bool) -> np.ndarray:
     """(count, size · size · 3), as many from each photograph."""
@@ -27,17 +29,19 @@ def random_patches(split: str, count: int, size: int, quick: bool) -> np.ndarray
 
 
 def compare(
-    models: dict[str, Any], n_components: int, train: np.ndarray, test: np.ndarray
+    models: dict[str, Any], train: np.ndarray, test: np.ndarray, **options: Any
 ) -> dict[str, dict[str, float]]:
     results = {}
     for name, precision in models.items():
-        mixture = sg.GMRFMixture(n_components, precision=precision, random_state=0)
+        mixture = sg.GMRFMixture(precision=precision, random_state=0, **options)
         started = time.perf_counter()
         mixture.fit(train)
         results[name] = {
             "seconds": round(time.perf_counter() - started, 2),
             "held-out nats": round(mixture.score(test), 2),
-            "mean edges": sum(mixture.graph(k).nnz for k in range(n_components)) / n_components / 2,
+            "mean edges": float(
+                np.mean([np.count_nonzero(np.triu(Q, 1)) for Q in mixture.precisions_])
+            ),
             "passes": mixture.n_iter_,
             "converged": mixture.converged_,
         }
@@ -51,13 +55,13 @@ def on_patches(quick: bool) -> dict[str, dict[str, float]]:
     train = random_patches("train", count, size, quick)
     test = random_patches("test", 3 * count // 10, size, quick)
     models = {"Dense()": sg.Dense(), "default": None, "5×5 window": window}
-    return compare(models, n_components, train, test)
+    return compare(models, train, test, n_components=n_components, tol=PATCH_TOL)
 
 
 def on_digits(quick: bool) -> dict[str, dict[str, float]]:
     X, labels = load_digits(return_X_y=True) if quick else read_table("mnist")
     train, test, _ = dithered_split(X, labels, seed=0)
-    return compare({"Dense()": sg.Dense(), "default": None}, 10, train, test)
+    return compare({"Dense()": sg.Dense(), "default": None}, train, test, n_components=10)
 
 
 def main() -> None:

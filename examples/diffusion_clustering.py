@@ -1,9 +1,7 @@
 """The paper's experiment B (Table 1): clustering zero-mean Gaussians by their precision alone.
 
-Each data set has 10 components with random diffusion operators on a 10×10 grid. All four methods
-begin from one start, which knows neither the labels nor the true graph: a graph is learned from
-the pooled rows, and the likeliest of three mixtures on that graph is kept. With --own-start, each
-method begins instead from the library's default start, once. A repeated command resumes.
+Each data set has 10 components with random diffusion operators on a 10×10 grid. Each method
+begins once, from the library's default start. A repeated command resumes.
 """
 
 import warnings
@@ -23,27 +21,14 @@ from scalegmrf.datasets import make_diffusion_mixture
 from scalegmrf.progress import progress
 
 ALPHA = 0.3
-RESTARTS = 3
 PAPER = {
     "True parameters": ("", ""),
     "Known support": ("0.94 ± 0.02", "0.29 ± 0.09"),
     "Debiased": ("0.92 ± 0.01", "0.39 ± 0.12"),
+    "Default": ("", ""),
     "Dense": ("0.61 ± 0.15", "1.78 ± 0.67"),
     "Graphical lasso": ("0.03 ± 0.02", "2.77 ± 0.18"),
 }
-
-
-def shared_start(X: np.ndarray, n_components: int, seed: int) -> dict[str, np.ndarray]:
-    """One graph for all components leaves few parameters, and so few poor optima."""
-    pooled = sg.select_alpha(X, sg.GMRF(zero_mean=True)).estimator
-    mixture = sg.GMRFMixture(
-        n_components,
-        precision=sg.KnownSupport(pooled.graph()),
-        zero_mean=True,
-        n_init=RESTARTS,
-        random_state=seed,
-    ).fit(X)
-    return {"weights_init": mixture.weights_, "precisions_init": mixture.precisions_}
 
 
 def agreement(truth: np.ndarray, labels: np.ndarray) -> dict[str, float]:
@@ -55,21 +40,21 @@ def agreement(truth: np.ndarray, labels: np.ndarray) -> dict[str, float]:
     }
 
 
-def one_data_set(seed: int, quick: bool, own_start: bool) -> dict[str, dict[str, Any]]:
+def one_data_set(seed: int, quick: bool) -> dict[str, dict[str, Any]]:
     if quick:
         data = make_diffusion_mixture(3, (4, 4), rows_per_component=(300, 600), random_state=seed)
     else:
         data = make_diffusion_mixture(random_state=seed)
     mixture = partial(sg.GMRFMixture, len(data.weights), zero_mean=True, random_state=seed)
-    start = {} if own_start else shared_start(data.X, len(data.weights), seed)
     models = {
         "True parameters": mixture(
             weights_init=data.weights, precisions_init=data.precisions, max_iter=0
         ),
-        "Known support": mixture(precision=sg.KnownSupport(data.precisions[0] != 0), **start),
-        "Debiased": mixture(precision=sg.DebiasedGlasso(ALPHA), **start),
-        "Dense": mixture(precision=sg.Dense(), **start),
-        "Graphical lasso": mixture(precision=sg.Glasso(ALPHA), **start),
+        "Known support": mixture(precision=sg.KnownSupport(data.precisions[0] != 0)),
+        "Debiased": mixture(precision=sg.DebiasedGlasso(ALPHA)),
+        "Default": mixture(),
+        "Dense": mixture(precision=sg.Dense()),
+        "Graphical lasso": mixture(precision=sg.Glasso(ALPHA)),
     }
     results = {}
     for name, model in models.items():
@@ -109,14 +94,13 @@ def report(results: list[dict[str, dict[str, Any]]], stem: Path) -> None:
 def main() -> None:
     parser = parser_for(__doc__, "diffusion_clustering")
     parser.add_argument("--data-sets", type=int, default=30)
-    parser.add_argument("--own-start", action="store_true", help="no shared start")
     arguments = parser.parse_args()
-    stem = output_folder(arguments) / ("own_start" if arguments.own_start else "shared_start")
+    stem = output_folder(arguments) / "diffusion_clustering"
     ledger, results = Ledger(stem.with_suffix(".json")), []
     count = 2 if arguments.quick else arguments.data_sets
     with progress("Data sets", count, show=True) as meter:
         for seed in range(count):
-            run = partial(one_data_set, seed, arguments.quick, arguments.own_start)
+            run = partial(one_data_set, seed, arguments.quick)
             results.append(ledger.get(str(seed), run))
             meter.advance()
     report(results, stem)

@@ -171,7 +171,7 @@ def _candidates(gains: np.ndarray, forced: np.ndarray) -> Iterator[tuple[np.ndar
     for rate in _RATES:
         threshold = discovery_threshold(gains, 1, rate)
         mask = forced | (either >= threshold)
-        if (size := np.count_nonzero(mask)) < last:
+        if (size := int(np.count_nonzero(mask))) < last:
             # The search costs degrees of freedom too: the threshold times the density of the
             # statistics there (Stein's lemma for a hard threshold).
             cut = math.sqrt(threshold)

@@ -81,7 +81,7 @@ def _select(R: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
                 scores[order[step]] = -1.0
             best, gain = np.int64(0), 0.0
             for i in range(n):
-                best = i if scores[i] > scores[best] else best
+                best = np.int64(i) if scores[i] > scores[best] else best
             for g in range(G):
                 new, before = factor[g, count], variances[g, j]
                 _extend(factor[g], count, R[g, best], best, variances[g, best])

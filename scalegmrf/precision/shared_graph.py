@@ -126,7 +126,9 @@ class SharedGraph(PrecisionModel):
         gains = np.maximum(gains, gains.T)
         masks = [np.eye(n, dtype=bool) | (gains >= threshold)]
         if self.max_edges is not None and count_edges(masks[0]) > self.max_edges:
-            wald = sum(_wald(replace(each, pooled=pooled), directions) for each in problems)
+            wald = np.zeros((n, n))
+            for problem in problems:
+                wald += _wald(replace(problem, pooled=pooled), directions)
             masks = [_strongest(each, self.max_edges) for each in (wald, gains)]
         masks = [old.mask, *masks] if old else masks
         if len(masks) == 1:
