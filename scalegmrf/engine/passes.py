@@ -23,6 +23,7 @@ from scalegmrf.engine.runner import (
     stop_if_cancelled,
     task,
 )
+from scalegmrf.engine.shuffles import warn_of_separate_shuffles
 from scalegmrf.engine.sources import Block, Rows, is_dask_array, is_stored
 
 _TASKS_PER_THREAD = 8  # keeps threads busy to the end of a pass
@@ -146,6 +147,8 @@ class Table:
 
     def _cut_both(self, spans: list[range], keep: bool) -> tuple[list[Any], list[Any]]:
         values, weights = self.rows.values, self.rows.weights
+        if weights is not None:
+            warn_of_separate_shuffles(values, weights)
         if not (is_dask_array(values) and is_dask_array(weights)):
             return self._cut(values, spans, keep), self._cut(weights, spans, keep)
         import dask.array as da

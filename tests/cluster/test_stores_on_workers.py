@@ -1,6 +1,7 @@
 """Every worker process reads the very array that was given, or is named."""
 
 import os
+import warnings
 from contextlib import contextmanager, suppress
 
 import dask.dataframe as dd
@@ -107,5 +108,17 @@ def test_weights_follow_their_rows_through_a_merge(on_cluster, request):
     rows = dd.from_pandas(pd.DataFrame({"id": ids, "a": X[:, 0], "b": X[:, 1]}), npartitions=4)
     weights = pd.DataFrame({"id": ids, "w": 1.0 * (X[:, 0] > 0)}).sample(frac=1, random_state=0)
     joined = rows.merge(dd.from_pandas(weights.reset_index(drop=True), npartitions=4), on="id")
-    model = sg.GMRFMixture(precision=sg.Dense()).fit(joined[["a", "b"]], sample_weight=joined["w"])
-    np.testing.assert_allclose(model.means_[0], X[X[:, 0] > 0, :2].mean(axis=0))
+    model = sg.GMRFMixture(precision=sg.Dense())
+
+    def as_columns(frame):
+        return {"X": frame[["a", "b"]], "sample_weight": frame["w"]}
+
+    def as_arrays(frame):
+        return {name: columns.values for name, columns in as_columns(frame).items()}
+
+    for data in (as_columns(joined), as_arrays(joined.persist())):
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            model.fit(**data)
+        np.testing.assert_allclose(model.means_[0], X[X[:, 0] > 0, :2].mean(axis=0))
+    with pytest.warns(UserWarning, match="may not follow their rows"):
+        model.fit(**as_arrays(joined))
