@@ -12,13 +12,13 @@ BLOCK = 16
 """Pixels a side: wide enough for the low frequencies of correlated noise, yet often flat."""
 SMALLEST_BLOCK = 8
 """A patch's side, which is enough to measure white noise."""
-MOST_BLOCKS = 4000
+MOST_BLOCKS = 4000  # as many as tile a megapixel; more would not steady the estimate
 """A megapixel in all, so that the estimate costs no more on a larger image."""
 # Blocks that lie closer together share nearly all their pixels, and add work but no knowledge.
-_LEAST_STRIDE = 3
+_LEAST_STRIDE = 3  # blocks that lie closer say the same
 # Masked pixels are filled smoothly, which lowers a block's variance by about their share. Where
 # few blocks are this whole, the most complete tenth is used.
-_MOST_MASKED = 0.02
+_MOST_MASKED = 0.02  # a few dead pixels do not spoil a block
 
 
 def cut_blocks(
@@ -54,4 +54,7 @@ def cut_blocks(
     kept = shares <= max(_MOST_MASKED, np.quantile(shares[shares < 1], 0.1))
     masks = masks[kept].reshape(-1, side, 1)
     column = scale.to_working(np.where(masks, 0, values[kept].reshape(masks.shape)))
-    return smooth_fill(column, masks).reshape(-1, side, side)
+    filled = smooth_fill(column, masks).reshape(-1, side, side)
+    # Filled pixels hold no noise, so the others make up for them.
+    means, known = filled.mean(axis=(1, 2), keepdims=True), 1 - shares[kept, None, None]
+    return (means + (filled - means) / np.sqrt(known)).astype(np.float32)

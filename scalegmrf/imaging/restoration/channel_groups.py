@@ -9,7 +9,7 @@ import numpy as np
 from scalegmrf.imaging.pixels import Scale
 from scalegmrf.imaging.restoration.blocks import cut_blocks
 
-_MOST_BLOCKS = 1000
+_MOST_BLOCKS = 1000  # enough for a correlation to within a few hundredths
 # Channels whose edges correlate less than this gain nothing from each other.
 _LEAST_CORRELATION = 0.5
 # The channels of a photograph differ in contrast by less than this factor.

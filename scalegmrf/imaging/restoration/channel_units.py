@@ -87,7 +87,9 @@ class ValueSample:
         """On ``scale``, or with ``may_stretch`` on one that suits the values if that does not."""
         low, high = self.bulk
         is_in_range = scale.black <= self.low and self.high <= scale.black + scale.span
-        ends = [scale.black, scale.black + scale.span] if is_in_range else [None, None]
+        ends: list[float | None] = [None, None]
+        if is_in_range:
+            ends = [scale.black, scale.black + scale.span]
         if may_stretch and not scale.suits(low, high):
             scale = replace(scale, black=low, span=(high - low) or abs(low) or 1.0)
         if scale.dtype.itemsize > 1:

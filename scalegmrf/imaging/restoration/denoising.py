@@ -15,7 +15,7 @@ from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 # Schedules fitted to the tuning images gained under 0.03 dB on this one, the original.
 BETAS = (1, 4, 8, 16, 32)
 _HALF_SIZE_ABOVE_SIGMA = 15  # weaker noise leaves no blotches to remove
-_HALF_SIZE_SHARE = 0.75
+_HALF_SIZE_SHARE = 0.75  # both estimates have errors, so a blend beats either
 _HALF_SIZE_BLUR = 1.5  # pixels; the half-size image is trusted only at frequencies below this
 _MOST_JOINT = 4  # channels refined together; a group has too few patches to learn more
 

@@ -10,9 +10,7 @@ from numpy.typing import ArrayLike
 from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import deblurring
-from scalegmrf.imaging.restoration.calibration import (
-    noise_blocks,
-)
+from scalegmrf.imaging.restoration.calibration import noise_blocks
 from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
 from scalegmrf.imaging.restoration.noise_model import white_noise

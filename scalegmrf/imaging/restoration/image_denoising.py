@@ -13,10 +13,7 @@ from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
 from scalegmrf.imaging.restoration.noise_model import NoiseModel
 from scalegmrf.imaging.restoration.noise_reports import report_noise
 from scalegmrf.imaging.restoration.planes import ChannelAxis
-from scalegmrf.imaging.restoration.plausibility import (
-    check_rounding,
-    share_their_noise,
-)
+from scalegmrf.imaging.restoration.plausibility import check_rounding, share_their_noise
 from scalegmrf.storage.locations import Location, StorageOptions
 
 

@@ -63,7 +63,9 @@ class ImageJob:
         if layout.is_photograph:
             check_alpha(pixels)
         planes = layout.planes(pixels)
-        masks = layout.planes(np.ma.getmaskarray(image)) if np.ma.is_masked(image) else None
+        masks = None
+        if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
+            masks = layout.planes(np.ma.getmaskarray(image))
         if mask is not None:
             masks = _holes(mask, pixels.shape, layout, masks)
         if masks is not None:

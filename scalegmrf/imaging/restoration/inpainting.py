@@ -6,6 +6,7 @@ from scipy import ndimage
 from scalegmrf.imaging.restoration.patch_step import Effort, Passes, PatchStep
 from scalegmrf.imaging.restoration.tiles import ALIGNMENT
 
+# The assumed noise falls between these deviations, and each pass starts this far beyond the last.
 # Tuned on photographs with 50% and 80% of their pixels missing.
 _FIRST_NOISE, _LAST_NOISE = 15.0, 2.0
 _MOMENTUM = 0.78

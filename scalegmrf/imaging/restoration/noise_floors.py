@@ -17,10 +17,10 @@ from scalegmrf.imaging.restoration.noise_model import FREQUENCIES, radial_freque
 # in the fine ones, and correlated noise in the middle ones, the finest that it still fills.
 LOW, MIDDLE, FINE = slice(2, 5), slice(4, 6), slice(6, 8)
 FEWEST_BLOCKS = 24  # in a range, so that its quietest quarter still gives a steady mean
-_MOST_RANGES = 10
+_MOST_RANGES = 10  # a narrower range is less likely to hold any plain area
 # Blocks that overlap agree whatever they show, so a range needs the area of this many that do not.
 _SEPARATE_BLOCKS = 8
-_QUIETEST_SHARE = 0.08
+_QUIETEST_SHARE = 0.08  # most ranges of a photograph have this share of plain blocks
 # Blocks of pure noise vary in energy by about a fifth, so nearly all lie within this of the floor.
 _NEAR_FLOOR = 1.5
 # Where no range is trusted, the noise lies an unknown way below every floor. That guess, a variance

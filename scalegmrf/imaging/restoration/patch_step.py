@@ -1,4 +1,8 @@
-"""The patch step of EPLL: filter overlapping patches under the prior, and average them."""
+"""The patch step of EPLL: filter overlapping patches under the prior, and average them.
+
+Scoring every component for every patch is the main cost. So a cheap approximation of the densities,
+the screen, picks a shortlist, and only the components on it are scored in full.
+"""
 
 import functools
 from concurrent.futures import Executor
@@ -10,12 +14,13 @@ from scalegmrf.imaging.restoration import patch_kernels
 from scalegmrf.imaging.restoration.lattice import batches, lattice, period_for
 from scalegmrf.imaging.spectra import Filters, Screen, Spectra, filters_at, screen_at
 
-_PATCHES_PER_TASK = 4096
-_PATCHES_PER_SCREEN = 256
+_PATCHES_PER_TASK = 4096  # enough that a task outweighs the cost of handing it to a thread
+_PATCHES_PER_SCREEN = 256  # few enough that their features stay in the cache
 _SCREEN_MARGIN = 12.0
 """In nats: the screen passes on no component that it finds this much worse than its best."""
 _LEAST_SHARE = 0.1
-_SMALLEST_NOISE = 1e-8
+"""A component with less posterior weight, relative to the best, is not worth a filter."""
+_SMALLEST_NOISE = 1e-8  # keeps the filters finite where a component has no variance
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ _MOST_ROWS = 512
 _MOST_TURNS = 0.15
 # Rounding to whole numbers adds an error of deviation 0.29, and erases faint areas altogether.
 _FEWEST_COUNTS = 2
-_BLOCKS_PER_PLANE = 250
+_BLOCKS_PER_PLANE = 250  # few, since a stack may have thousands of planes
 # Estimates from this few blocks differ by up to a third between planes with the same noise.
 _MOST_DISAGREEMENT = 1.5
 

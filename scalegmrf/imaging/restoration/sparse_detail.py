@@ -42,7 +42,7 @@ def without_sparse_detail(blocks: np.ndarray, area: float) -> np.ndarray:
     ``blocks`` (n, channels, 16, 16) cover ``area`` pixels.
     """
     luma = blocks.mean(axis=1)
-    roughness = sum(np.mean(np.diff(luma, axis=axis) ** 2, axis=(1, 2)) for axis in (1, 2))
+    roughness = np.add(*(np.mean(np.diff(luma, axis=at) ** 2, axis=(1, 2)) for at in (1, 2)))
     is_kept = np.ones(len(blocks), bool)
     for members in Brightness.of(luma.mean(axis=(1, 2)), area).ranges:
         count = max(len(members) // 12, FEWEST_BLOCKS // 2)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-_N_POINTS = 1024
+_N_POINTS = 1024  # four to a level of 8 bits
 # No part of the range is stretched more than this many times another, however quiet it seems.
 _MOST_STRETCH = 12
 # In pixels. The bias is averaged over about a hundred of them, so that it adds no noise.
@@ -21,7 +21,7 @@ class Stabiliser:
     """A rising function, tabulated at evenly spaced values and straight beyond them."""
 
     values: np.ndarray
-    images: np.ndarray
+    transformed: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, sigmas: np.ndarray, target: float) -> "Stabiliser":
@@ -38,7 +38,7 @@ class Stabiliser:
 
     def forward(self, plane: np.ndarray) -> np.ndarray:
         """The transform of a plane (height, width)."""
-        return _interpolate(plane, self.values, self.images)
+        return _interpolate(plane, self.values, self.transformed)
 
     def inverse(self, estimate: np.ndarray, noisy: np.ndarray) -> np.ndarray:
         """The plane whose transform, when ``noisy`` was its noisy copy, has mean ``estimate``.
@@ -47,10 +47,10 @@ class Stabiliser:
         darken faint photon counts. The gap is the mean distance of the noisy pixels from the
         inverse's tangent. Measuring it assumes nothing about the noise's distribution.
         """
-        plain = _interpolate(estimate, self.images, self.values)
+        plain = _interpolate(estimate, self.transformed, self.values)
         if len(self.values) == 2:
             return plain
-        slopes = np.interp(plain, self.values, np.gradient(self.values, self.images))
+        slopes = np.interp(plain, self.values, np.gradient(self.values, self.transformed))
         tangent = plain + slopes.astype(np.float32) * (self.forward(noisy) - estimate)
         return plain + gaussian_filter(noisy - tangent, _BIAS_BLUR)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 TILE_SIZE = 1280
 """At this size the margins add a sixth to the work, and a tile needs some hundred megabytes."""
 MARGIN = 48
-"""Pixels farther from a tile than this change its result by less than rounding does."""
+"""With this much context, neighbouring tiles differ by about as much as rounding to 8 bits."""
 ALIGNMENT = 16
 """Tiles start on multiples of this, so that their shrunken copies share one grid too."""
 

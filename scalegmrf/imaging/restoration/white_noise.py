@@ -12,9 +12,9 @@ from scipy.fft import dctn
 from scalegmrf.imaging.restoration.noise_model import OPPONENT
 
 _BLOCK = 8
-_FLATTEST_SHARE = 0.05
-_FEWEST_BLOCKS = 200
-_LOWEST_HIGH_FREQUENCY = 8
+# Few blocks hold less detail, and many give a steadier estimate.
+_FLATTEST_SHARE, _FEWEST_BLOCKS = 0.05, 200
+_LOWEST_HIGH_FREQUENCY = 8  # row plus column, which splits the coefficients about in half
 # Detail inflates the estimate from brightness by up to half. When it is several times the one
 # from colour, the colour noise has been smoothed, as by JPEG, and brightness tells the truth.
 _BRIGHTNESS_RATIOS = (1.5, 3.0)

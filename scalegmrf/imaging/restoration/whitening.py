@@ -22,7 +22,7 @@ from scalegmrf.imaging.restoration.noise_model import (
 )
 from scalegmrf.imaging.restoration.patch_step import PatchStep
 
-_N_SIZES = 3
+_N_SIZES = 3  # at a quarter of the size, a patch spans the lowest of the model's frequencies
 # Each halving lowers the noise that is assumed by this factor, since more of what is left is scene.
 _CAUTION = 0.9
 # Where the noise is weaker than at the pivot by more than this, it is taken to be that strong.

@@ -90,6 +90,12 @@ def test_masked_values_are_not_measured():
     assert sg.estimate_noise(np.ma.array(noisy, mask=mask)).sigma == pytest.approx(0.05, rel=0.08)
 
 
+def test_scattered_masked_pixels_do_not_lower_the_estimate():
+    noisy = with_noise(grey(160) / 255, 0.08)
+    mask = np.random.default_rng(1).random(noisy.shape) < 0.3
+    assert sg.estimate_noise(np.ma.array(noisy, mask=mask)).sigma == pytest.approx(0.08, rel=0.06)
+
+
 def page_of_text():
     page = Image.new("L", (192, 192), 235)
     for line in range(15):
