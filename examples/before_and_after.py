@@ -1,21 +1,24 @@
-"""The README's picture: NASA's public-domain portrait of Eileen Collins, noisy and denoised."""
+"""The README's picture: part of NASA's Hubble eXtreme Deep Field, before and after denoising.
+
+The noise is the image's own. Both halves are brightened and enlarged alike, to show it.
+"""
 
 import numpy as np
 from PIL import Image
 from skimage import data
 
 import scalegmrf as sg
-from examples.bsds import output_folder, parser_for, psnr, with_noise
+from examples.bsds import output_folder, parser_for
 
 
 def main() -> None:
     arguments = parser_for(__doc__, "before_and_after").parse_args()
-    clean = data.astronaut()[30:200, 135:315]
-    noisy = np.rint(with_noise("astronaut", clean, 25)).clip(0, 255).astype(np.uint8)
+    noisy = data.hubble_deep_field()[330:480, 420:620]
+    print(sg.estimate_noise(noisy))
     denoised = sg.denoise(noisy, quality="fast" if arguments.quick else "balanced")
-    print(f"PSNR: {psnr(noisy, clean):.1f} dB before, {psnr(denoised, clean):.1f} dB after")
-    gap = np.full((len(clean), 4, 3), 255, np.uint8)
-    picture = Image.fromarray(np.hstack([noisy, gap, denoised]))
+    gap = np.full((len(noisy), 2, 3), 255)
+    shown = np.rint(255 * (np.hstack([noisy, gap, denoised]) / 255) ** 0.6).astype(np.uint8)
+    picture = Image.fromarray(shown.repeat(2, axis=0).repeat(2, axis=1))
     picture.save(output_folder(arguments) / "before-after.png", optimize=True)
 
 
