@@ -47,34 +47,21 @@ def measure_all(output: Path, threads: int, quick: bool) -> Results:
     results: Results = {}
 
     def run(name: str, measure: Callable[..., Figures], *args: Any) -> None:
-        """A name that is run twice keeps the quicker result."""
-        figures = in_new_process(quick, measures.isolated, measure, *args)
-        if name not in results or figures["seconds"] < results[name]["seconds"]:
-            results[name] = figures
+        figures = results[name] = in_new_process(quick, measures.isolated, measure, *args)
         print(name, {key: float(f"{value:.7g}") for key, value in figures.items()}, flush=True)
         (output / "speed.json").write_text(json.dumps(results, indent=1))
 
-    n_rows, peer_rows, k = (4000, 2000, 4) if quick else (1_000_000, 20_000, 200)
+    n_rows, peer_rows, k = (4000, 2000, 4) if quick else (200_000, 10_000, 200)
     rgb = make_job(output / "rgb", n_rows, 8, "rgb", k, quick)
-    grey = make_job(output / "grey", n_rows // 5, 8, "gray", k // 2, quick)
-    large = make_job(output / "large", n_rows // 10, 10 if quick else 16, "rgb", k, quick)
-    sg.fit_patch_prior(output / "grey/held_out.zarr", 2, tol=1)  # compiles, if nothing has yet
-
-    run("gemm", measures.gemm_rate, threads, 256 if quick else 2048)
-    for label, job, dense_rows in (("rgb", rgb, n_rows), ("grey", grey, n_rows // 5)):
-        run(f"{label} default", measures.fit_prior, job, "default", {})
+    grey = make_job(output / "grey", n_rows, 8, "gray", k // 2, quick)
+    for label, job in (("rgb", rgb), ("grey", grey)):
+        run(f"{label} start", measures.fit_start, job)
         for peer in _PEERS[:2]:
             run(f"{label} {peer}", measures.sklearn_iteration, job, peer_rows, peer.split()[1])
         if importlib.util.find_spec("pomegranate"):
             run(f"{label} pomegranate", measures.pomegranate_iteration, job, peer_rows, threads)
-        run(f"{label} default", measures.fit_prior, job, "default", {})  # peers get two tries too
-        run(f"{label} Dense()", measures.dense_iteration, job, dense_rows, peer_rows)
-    exact = {"exact": True, "tol": 0, "max_iter": 3 if quick else 30}
-    run("rgb exact", measures.fit_from_warm_up, rgb, "exact", exact)
-    run("rgb exact, no warm-up", measures.fit_prior, rgb, "cold", exact)
-    run("large fit", measures.fit_prior, large, "default", {"max_iter": 2 if quick else 6})
-    run("rgb E-step", measures.e_step, rgb, "default", n_rows // 10)
-    run("large E-step", measures.e_step, large, "default", n_rows // 10)
+        run(f"{label} Dense()", measures.dense_iteration, job, n_rows, peer_rows)
+        run(f"{label} 5×5 window", measures.window_iteration, job)
     for library in ("scalegmrf", "sklearn"):
         run(f"small {library}", measures.small_table, library, 1 if quick else 10)
     run("start-up", start_up)
@@ -96,15 +83,8 @@ def start_up() -> Figures:
 
 def microseconds(results: Results, label: str) -> dict[str, float]:
     """Per patch and iteration, for each contender on one kind of patch."""
-    names = [name for name in (*_PEERS, "Dense()") if f"{label} {name}" in results]
-    seconds = {name: results[f"{label} {name}"]["per_row"] for name in names}
-    if label == "rgb":
-        exact, default = results["rgb exact"], results["rgb default"]
-        updates = default["iterations"] * default["rows"]
-        updates += default["warm_up_iterations"] * default["warm_up_rows"]
-        seconds["5×5 window, exact"] = exact["iteration_seconds"] / exact["rows"]
-        seconds["5×5 window, default fit"] = default["seconds"] / updates
-    return {name: 1e6 * value for name, value in seconds.items()}
+    names = [name for name in (*_PEERS, "Dense()", "5×5 window") if f"{label} {name}" in results]
+    return {name: 1e6 * results[f"{label} {name}"]["per_row"] for name in names}
 
 
 def report(results: Results) -> str:
@@ -114,22 +94,14 @@ def report(results: Results) -> str:
         costs = microseconds(results, label)
         fastest = min(costs[peer] for peer in _PEERS if peer in costs)
         lines += [f"| {label} | {k} | {v:.1f} | {fastest / v:.1f} |" for k, v in costs.items()]
-    columns = ("seconds", "iterations", "trained", "held_out", "smallest_component", "peak_gb")
+    columns = ("seconds", "iterations", "trained", "held_out", "peak_gb")
     lines += ["", f"| Fit | {' | '.join(columns)} |", "|---" + "|--:" * len(columns) + "|"]
     for name, figures in results.items():
         if figures.keys() & {"trained", "held_out"}:
             cells = [f"{figures[key]:.6g}" if key in figures else "" for key in columns]
             lines.append(f"| {name} | {' | '.join(cells)} |")
-    rate, exact, large = results["gemm"]["gflops"], results["rgb exact"], results["large fit"]
-    floor = 2 * exact["nonzeros"] * exact["components"] * exact["rows"] / rate / 1e9
-    growth = results["large E-step"]["per_row"] / results["rgb E-step"]["per_row"]
     lines += [
         "",
-        f"GEMM runs at {rate:.0f} GFLOP/s, so scoring every pair needs {floor:.3g} s. An exact "
-        f"iteration takes {exact['iteration_seconds'] / floor:.2f} times that, the pace of "
-        f"{floor / exact['iteration_seconds']:.0%} of the machine's rate.",
-        f"On large patches the support is {large['nonzeros'] / exact['nonzeros']:.1f} times as big "
-        f"and the E-step costs {growth:.1f} times as much per patch.",
         f"Import takes {results['start-up']['import']:.2f} s, --help "
         f"{results['start-up']['help']:.2f} s.",
     ]

@@ -4,7 +4,6 @@ import logging
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,6 @@ import numpy as np
 import zarr
 from sklearn.mixture import GaussianMixture
 from sklearn.mixture._gaussian_mixture import _compute_precision_cholesky
-from threadpoolctl import threadpool_limits
 
 import scalegmrf as sg
 from benchmarks.processes import peak_gigabytes
@@ -41,8 +39,8 @@ class Job:
         return (pixels - pixels.mean(axis=1, keepdims=True)).reshape(patches.shape)
 
     def start(self, dtype: str = "float64") -> dict[str, np.ndarray]:
-        """The default fit's result, from which every timed single iteration starts."""
-        mixture = sg.load(self.folder / "default.npz").mixture
+        """The parameters from which every timed iteration starts."""
+        mixture = sg.load(self.folder / "start.npz").mixture
         names = ("weights", "means", "precisions")
         return {f"{name}_init": np.array(getattr(mixture, f"{name}_"), dtype) for name in names}
 
@@ -53,63 +51,21 @@ def isolated(measure: Callable[..., Figures], *args: Any) -> Figures:
     return measure(*args) | {"peak_gb": peak_gigabytes()}
 
 
-def gemm_rate(threads: int, size: int) -> Figures:
-    """The best float32 rate of independent single-threaded matrix products."""
-    matrix = np.random.default_rng(0).random((size, size), np.float32)
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-        seconds = _least_seconds(lambda: list(pool.map(np.dot, *[[matrix] * threads] * 2)), 8)
-    return {"gflops": 2 * size**3 * threads / seconds / 1e9}
+def fit_start(job: Job) -> Figures:
+    """A short fit from the store, whose result is the start of every timed iteration."""
+    prior = sg.fit_patch_prior(
+        job.folder / "train.zarr", job.n_components, random_state=0, max_iter=1
+    )
+    prior.save(job.folder / "start.npz", overwrite=True)
+    return {"held_out": prior.mixture.score(job.rows("held_out", 100_000))}
 
 
-def fit_prior(job: Job, name: str, options: dict[str, Any]) -> Figures:
-    """A whole fit from the store, saved as ``name``."""
-    started = time.perf_counter()
+def window_iteration(job: Job) -> Figures:
+    """An exact iteration on the 5×5 window, read from the store."""
+    store, start = job.folder / "train.zarr", job.start()
     with _iteration_ends() as ends:
-        prior = sg.fit_patch_prior(
-            job.folder / "train.zarr", job.n_components, random_state=0, **options
-        )
-    seconds = time.perf_counter() - started
-    prior.save(job.folder / f"{name}.npz", overwrite=True)
-    n_rows = zarr.open_array(job.folder / "train.zarr", mode="r").shape[0]
-    return {
-        "seconds": seconds,
-        "iterations": prior.mixture.n_iter_,
-        "warm_up_iterations": len(ends) - prior.mixture.n_iter_,
-        "warm_up_rows": _warm_up_rows(n_rows, prior.mixture),
-        "rows": n_rows,
-        "components": job.n_components,
-        "iteration_seconds": float(np.median(np.diff(ends))) if len(ends) > 1 else np.nan,
-        "smallest_component": prior.mixture.weights_.min() * n_rows,
-        "nonzeros": np.mean([len(c.entries) for c in prior.mixture._fitted.parameters.components]),
-        "trained": prior.mixture.lower_bound_,
-        "held_out": prior.mixture.score(job.rows("held_out", 100_000)),
-    }
-
-
-def fit_from_warm_up(job: Job, name: str, options: dict[str, Any]) -> Figures:
-    """As ``fit_prior``, from the default fit's start, which is the best that we have."""
-    store = job.folder / "train.zarr"
-    start = sg.fit_patch_prior(store, job.n_components, random_state=0, max_iter=0).mixture
-    given = {"weights_init": start.weights_, "precisions_init": start.precisions_}
-    return fit_prior(job, name, options | given)
-
-
-def e_step(job: Job, name: str, n_rows: int) -> Figures:
-    """One exact E-step of a saved prior, from memory."""
-    from scalegmrf.em.statistics import Pattern
-    from scalegmrf.engine.expectation import exact_pass
-    from scalegmrf.engine.passes import Table
-    from scalegmrf.engine.runner import Runner
-    from scalegmrf.engine.sources import Rows
-
-    mixture, X = sg.load(job.folder / f"{name}.npz").mixture, job.rows("train", n_rows)
-    pattern = Pattern.of(mixture.precision.pattern(X.shape[1]))
-    tables = [Table(Rows(rows), Runner(), job.n_components) for rows in (X[:64], X)]
-    seconds = [
-        _least_seconds(lambda t=table: exact_pass(t, mixture._fitted.parameters, pattern, False), 1)
-        for table in tables  # the first only loads the kernels
-    ]
-    return {"per_row": seconds[1] / len(X)}
+        sg.fit_patch_prior(store, job.n_components, max_iter=2, tol=0, **start)
+    return {"per_row": (ends[1] - ends[0]) / zarr.open_array(store, mode="r").shape[0]}
 
 
 def dense_iteration(job: Job, n_rows: int, n_peer_rows: int) -> Figures:
@@ -196,12 +152,6 @@ def _least_seconds(action: Callable[[], object], repeats: int) -> float:
         action()
         times.append(time.perf_counter() - started)
     return min(times)
-
-
-def _warm_up_rows(n_rows: int, mixture: sg.GMRFMixture) -> int:
-    from scalegmrf.engine.fit import warm_up_size
-
-    return warm_up_size(n_rows, mixture.n_features_in_, mixture.n_components) or 0
 
 
 @contextmanager

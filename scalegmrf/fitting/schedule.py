@@ -93,7 +93,7 @@ class Schedule:
         if reseeded and run.batch_rows is None:
             return afresh(run), reseeded
         tol, loss = self.settings.tol, found.sampling_loss
-        is_last_size = run.batch_rows is None or loss < tol / 10
+        is_last_size = self._is_last_size(run)
         worthwhile = max(tol if is_last_size else ROUGH_GAP, _WORTHWHILE_SHARE * loss)
         if not has_stalled(run.progress, worthwhile):
             return run, reseeded
@@ -107,7 +107,8 @@ class Schedule:
 
     def stop(self, run: Run) -> Stop | None:
         """Why the run is over, or None if it is not."""
-        if run.phase is Phase.CLIMBING and has_stalled(run.progress, self.settings.tol):
+        may_end = run.phase is Phase.CLIMBING and self._is_last_size(run)
+        if may_end and has_stalled(run.progress, self.settings.tol):
             return Stop.PAST_ITS_BEST if run.progress.steps_behind >= PATIENCE else Stop.CONVERGED
         rows_after_next = sum(step.n_rows for step in run.history) + (run.batch_rows or self.n_rows)
         if (
@@ -145,6 +146,10 @@ class Schedule:
             rows, (on_rows, is_whole, on_monitor) = rows + step.n_rows, astuple(step.objective)
             bounds[(rows - 1) // self.n_rows] = on_rows if is_whole else on_monitor + offset
         return tuple(bounds.values())
+
+    def _is_last_size(self, run: Run) -> bool:
+        """Whether more rows are not to be had, or could gain nothing beside ``tol``."""
+        return run.batch_rows is None or run.progress.sampling_loss < self.settings.tol / 10
 
     def _batch(self, rows: int) -> int | None:
         return rows if 2 * rows <= self.n_rows else None

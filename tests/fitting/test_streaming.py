@@ -40,11 +40,11 @@ def test_one_gaussian_ends_at_the_moments_of_all_its_rows_in_any_order():
 
 
 def test_two_passes_over_batches_of_patches_end_near_fit():
-    patches = extract_patches_2d(
-        skimage.data.astronaut(), (4, 4), max_patches=35_000, random_state=0
-    )
-    X, held_out = np.split(patches.reshape(-1, 48).astype(float), [25_000])
-    options = {"precision": sg.Dense(), "random_state": 0}
+    image = skimage.data.astronaut()
+    patches = extract_patches_2d(image, (4, 4), max_patches=60_000, random_state=0)
+    centred = patches - patches.mean(axis=(1, 2), keepdims=True)
+    X, held_out = np.split(centred.reshape(-1, 48), [50_000])
+    options = {"precision": sg.Dense(), "zero_mean": True, "reg_covar": 1 / 12, "random_state": 0}
     streamed = fed(sg.GMRFMixture(8, **options), np.split(X, 50) * 2)
     assert streamed.score(held_out) > sg.GMRFMixture(8, **options).fit(X).score(held_out) - 1
 

@@ -4,11 +4,12 @@ import math
 import os
 import warnings
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import zarr
+from sklearn.utils import check_scalar
 
 from scalegmrf.em.floors import NoiseVariance
 from scalegmrf.engine.sources import Rows, as_rows
@@ -25,6 +26,8 @@ from scalegmrf.support import grid_support
 # Without their means, patches have a singular covariance. 8-bit rounding sets the natural floor.
 _ROUNDING_VARIANCE = 1 / 12
 _TOLERANCE_PER_VALUE = 0.02 / 192
+# d parameters overfit N patches by d / 2N nats. A step that gains far less does nothing for new ones.
+_TOLERANCE_PER_OVERFIT = 0.2
 _ROWS_INSPECTED = 4096
 _ROWS_IN_CACHE = 256
 
@@ -49,7 +52,8 @@ def fit_patch_prior(
     data_range : the value of white, if it is not the dtype's largest, or 1 for floats
     storage_options : passed to fsspec for a URL
     **mixture_options : passed to ``GMRFMixture``. The defaults differ in ``zero_mean=True``,
-        ``reg_covar=1/12``, and a ``tol`` of 0.02 nats for each 192 values in a patch.
+        ``reg_covar=1/12``, and ``tol``: 0.02 nats for each 192 values in a patch, or a fifth of
+        what K windows overfit so many patches by, if that is more.
         ``reg_covar`` stands for noise in the patches, so the E-step allows for it too.
 
     Examples
@@ -59,6 +63,7 @@ def fit_patch_prior(
     >>> fit_patch_prior(patches, n_components=2, random_state=0).patch_shape
     (4, 4, 1)
     """
+    check_scalar(n_components, "n_components", Integral, min_val=1)
     allow_missing_chunks = mixture_options.get("allow_missing_chunks", False)
     rows, shape, stored_range = open_patches(patches, storage_options, allow_missing_chunks)
     scale = Scale.of(
@@ -71,17 +76,20 @@ def fit_patch_prior(
         if math.isfinite(high - low) and (complaint := scale.complaint(low, high)):
             warnings.warn(complaint, stacklevel=2)
 
+    window = grid_support(shape, window=5)
+    n_parameters = (window.n_edges + rows.n_columns) * n_components
+    overfit = n_parameters / (2 * rows.n_rows)
     defaults: dict[str, Any] = {
         "zero_mean": True,
         "reg_covar": _ROUNDING_VARIANCE,
-        "tol": _TOLERANCE_PER_VALUE * rows.n_columns,
+        "tol": max(_TOLERANCE_PER_VALUE * rows.n_columns, _TOLERANCE_PER_OVERFIT * overfit),
     }
     options = defaults | mixture_options
     if isinstance(options["reg_covar"], Real):
         options["reg_covar"] = NoiseVariance(options["reg_covar"])
     mixture = GMRFMixture(
         n_components=n_components,
-        precision=KnownSupport(grid_support(shape, window=5)) if precision is None else precision,
+        precision=KnownSupport(window) if precision is None else precision,
         storage_options=storage_options,
         **options,
     )
