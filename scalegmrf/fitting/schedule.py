@@ -24,7 +24,7 @@ _LEAST_BATCH_ROWS = 2**15  # twice the monitor's; a smaller step is mostly fixed
 _ROWS_PER_ENTRY = 16  # in a component's first batch, for each entry in a row of its precision
 _LEAST_MEMORY = 1.5  # first batches' worth of rows that shape even a small component
 _DISCOUNT = 0.3  # on the last step's statistics, which steadies a batch at little lag
-_WORTHWHILE_SHARE = 0.03  # of the loss to sampling; a smaller gain comes cheaper from more rows
+_WORTHWHILE_SHARE = 0.05  # of the loss to sampling; a smaller gain comes cheaper from more rows
 _GROWTH = 0.3  # share of the components split at each step, so that each settles for a few
 _COMPONENTS_PER_MOVE = 12  # more moves at once hide the good ones among the bad
 
