@@ -83,11 +83,13 @@ def candidates(X: np.ndarray, scorer: Scorer, negligible: float) -> Candidates:
         bounds = np.arange(n_components + 1) * m
         members = np.tile(np.arange(m, dtype=np.int32), n_components)
         return Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members))
+    peaks = scorer.exact.constants
+    order = np.argsort(-peaks, kind="stable")
     parts, step = [], _MOST_SCORES_AT_ONCE // n_components
     for first in range(0, m, step):
         Z, energies = standardise(X[first : first + step], scorer.centre, scorer.inverse_scale)
         errors = (energies, scorer.error_slopes, scorer.error_offsets)
-        screened = _screen(Z, scorer.screen, scorer.exact.constants, *errors, gap(negligible))
+        screened = _screen(Z, scorer.screen, peaks, order, *errors, gap(negligible))
         bounds, members = _survivors(*screened)
         members += first
         parts.append(Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)))
@@ -121,6 +123,7 @@ def _screen(
     Z: np.ndarray,
     forms: Quadratics,
     peaks: np.ndarray,
+    order: np.ndarray,
     energies: np.ndarray,
     slopes: np.ndarray,
     offsets: np.ndarray,
@@ -128,10 +131,9 @@ def _screen(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(K, m) upper bounds on the scores that matter, and (m,) bars ``gap`` under the best score.
 
-    No score is above its component's peak. So the components go from the sharpest to the broadest,
-    and a row leaves once its bar is above all the peaks still to come.
+    No score is above its component's peak. So the components go in ``order``, from the sharpest to
+    the broadest, and a row leaves once its bar is above all the peaks still to come.
     """
-    order = np.argsort(-peaks, kind="mergesort")
     ceilings = np.full((len(peaks), len(Z)), -np.inf, np.float32)
     bars = np.full(len(Z), -np.inf, np.float32)
     rows = np.arange(len(Z)).astype(np.int32)
