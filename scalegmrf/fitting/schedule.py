@@ -27,6 +27,11 @@ _DISCOUNT = 0.3  # on the last step's statistics, which steadies a batch at litt
 _WORTHWHILE_SHARE = 0.05  # of the loss to sampling; a smaller gain comes cheaper from more rows
 _GROWTH = 0.3  # share of the components split at each step, so that each settles for a few
 _COMPONENTS_PER_MOVE = 12  # more moves at once hide the good ones among the bad
+# A list of the first width costs a fifth of this loss to sampling, in nats, by what it misses.
+_LOSS_AT_FIRST_WIDTH = 0.5
+_MOST_MISSED = 0.06  # of the rows, at that width; about three times what patches show
+_MISSES_PER_NAT = 0.7  # the rate at which misses grow as lists narrow, measured on patches
+_MOST_NARROWING = 2.5  # nats; narrower lists save little beside the pivots
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Schedule:
 
     def begin(self, iterate: Iterate) -> Run:
         """A run that has taken no step."""
-        width = None if self.settings.exact else shortlist.FIRST_WIDTH
+        width = None if self.settings.exact else shortlist.FIRST_WIDTH - self._narrowing(iterate)
         batch_rows = self.first_batch(len(iterate.parameters.weights))
         return self.with_moves(Run(iterate, batch_rows, shortlist_width=width))
 
@@ -76,6 +81,7 @@ class Schedule:
             memory=_LEAST_MEMORY * self.rows_per_component,
             is_monitored=run.phase is not Phase.GROWING and (is_batch or follows_batch),
             slack=0.0 if self.settings.exact else slack,
+            most_missed=_MOST_MISSED * math.exp(_MISSES_PER_NAT * self._narrowing(run.latest)),
         )
 
     def review(self, run: Run, found: Expectation) -> tuple[Run, Moves | None]:
@@ -146,6 +152,16 @@ class Schedule:
             rows, (on_rows, is_whole, on_monitor) = rows + step.n_rows, astuple(step.objective)
             bounds[(rows - 1) // self.n_rows] = on_rows if is_whole else on_monitor + offset
         return tuple(bounds.values())
+
+    def _narrowing(self, iterate: Iterate) -> float:
+        """Nats off the shortlists' width. Misses may cost in step with what sampling costs anyway.
+
+        That loss grows with K, so the lists stay about as long.
+        """
+        parameters = iterate.parameters
+        n_free = parameters.n_parameters * self.settings.n_components / len(parameters.weights)
+        excess = max(n_free / (2 * self.n_rows) / _LOSS_AT_FIRST_WIDTH, 1)
+        return min(math.log(excess) / _MISSES_PER_NAT, _MOST_NARROWING)
 
     def _is_last_size(self, run: Run) -> bool:
         """Whether more rows are not to be had, or could gain nothing beside ``tol``."""

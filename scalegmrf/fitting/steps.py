@@ -29,7 +29,6 @@ from scalegmrf.precision.tied import Tied, untied
 from scalegmrf.progress import logger
 
 _ROUGH_SHARE = 1e-3  # a batch or a shortlist already costs more than dropping such shares
-_MOST_MISSED = 0.06  # of the audited rows; on patches that costs under a tenth of a nat
 _WIDENING, _WIDEST_SHORTLISTS = 1.4, 20.0
 _TEACHING_ROWS = 64  # for each component: five for each number in a signature
 
@@ -55,6 +54,8 @@ class Pass:
     is_monitored: bool = False
     slack: float = 0.0
     """The duality gap that will do for the M-step."""
+    most_missed: float = 0.0
+    """The share of rows whose shortlist may lack their best component."""
 
     @property
     def is_exact(self) -> bool:
@@ -235,7 +236,7 @@ class Steps:
             if audit.listed > audit.rows * n_components / 2 or width > _WIDEST_SHORTLISTS:
                 logger.info("Shortlists do not suit these rows, so each meets every component")
                 model = width = None
-            elif audit.missed > _MOST_MISSED * audit.rows:
+            elif audit.missed > plan.most_missed * audit.rows:
                 width *= _WIDENING
             else:
                 return listing, sums, self._updated(model, listing, sums, plan.discount), width
