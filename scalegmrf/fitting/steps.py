@@ -29,7 +29,8 @@ from scalegmrf.precision.tied import Tied, untied
 from scalegmrf.progress import logger
 
 _ROUGH_SHARE = 1e-3  # a batch or a shortlist already costs more than dropping such shares
-_WIDENING, _WIDEST_SHORTLISTS = 1.4, 20.0
+_WIDENING = 2.0  # nats, which cuts the misses to a quarter
+_WIDEST_SHORTLISTS = 20.0  # nats; if rows are still missed, signatures do not tell components apart
 _TEACHING_ROWS = 64  # for each component: five for each number in a signature
 
 
@@ -237,7 +238,7 @@ class Steps:
                 logger.info("Shortlists do not suit these rows, so each meets every component")
                 model = width = None
             elif audit.missed > plan.most_missed * audit.rows:
-                width *= _WIDENING
+                width += _WIDENING
             else:
                 return listing, sums, self._updated(model, listing, sums, plan.discount), width
         return exact, sum_e_step(table, exact, self.placement), model, width

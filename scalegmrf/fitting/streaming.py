@@ -58,8 +58,8 @@ def _implied(iterate: Iterate, steps: Steps, n_rows: float) -> Moments:
     parameters, entries = iterate.parameters, steps.pattern.entries
     covariances = np.empty((len(parameters.weights), len(entries)))
     floor = (steps.settings.reg_covar or 0) if iterate.floor is None else iterate.floor
+    on_diagonal = entries % (parameters.n_features + 1) == 0
     for row, component in zip(covariances, parameters.components, strict=True):
-        covariance = component.covariance()
-        np.fill_diagonal(covariance, np.maximum(covariance.diagonal() - floor, 0))
-        row[:] = covariance.take(entries)
+        row[:] = component.covariance_at(entries)
+        row[on_diagonal] = np.maximum(row[on_diagonal] - floor, 0)
     return Moments(entries, n_rows * parameters.weights + 1e-12, parameters.means, covariances)

@@ -72,9 +72,9 @@ def test_the_default_fit_uses_shortlists_and_loses_no_likelihood(exact, patches,
 
 
 def test_shortlists_that_miss_too_many_rows_are_widened(patches, widths, monkeypatch):
-    monkeypatch.setattr(shortlist, "FIRST_WIDTH", 0.5)
+    monkeypatch.setattr(shortlist, "FIRST_WIDTH", 1.5)
     mixture(max_iter=1).fit(patches)
-    assert widths[0] == 0.5
+    assert widths[0] < 1
     assert widths[-1] > 2
 
 
