@@ -62,7 +62,8 @@ def fit(store: str, test: str, n_components: int, model: list[Any], prior: str) 
             paused[0] += time.perf_counter() - now
 
     precision = getattr(sg, model[0])(**model[1]) if model else None
-    sg.fit_patch_prior(test, min(n_components, 96), precision=precision, max_iter=1)  # compiles
+    some = zarr.open_array(store, mode="r")[:20_000:2, :192]
+    sg.fit_patch_prior(some, min(n_components, 80), precision=precision, max_iter=1)  # compiles
     watch_steps(note)
     started = time.perf_counter()
     fitted = sg.fit_patch_prior(store, n_components, precision=precision, random_state=0)
