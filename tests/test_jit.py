@@ -16,8 +16,9 @@ def double(x):
     return 2 * x
 """
 PROGRAM = """
-import kernels
+import gc, kernels
 print(kernels.double(21), "loaded" if kernels.double.stats.cache_hits else "compiled")
+assert gc.isenabled()
 """
 # Permissions do not bind root, so this refuses the file by which Numba tries a folder.
 READ_ONLY = """
