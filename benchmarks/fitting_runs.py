@@ -53,12 +53,13 @@ def fit(store: str, test: str, n_components: int, model: list[Any], prior: str) 
 
     def note(parameters: Any) -> None:
         from scalegmrf.em.panels import Scorer
-        from scalegmrf.engine.outputs import log_densities
+        from scalegmrf.em.responsibilities import responsibilities
 
         now = time.perf_counter()
         seconds = now - started - paused[0]
         if not curve or seconds > curve[-1][0] * (1 + _SPACING):
-            curve.append([seconds, float(log_densities(few, Scorer.of(parameters)).mean())])
+            scores = responsibilities(few, Scorer.of(parameters)).log_densities
+            curve.append([seconds, float(scores.mean())])
             paused[0] += time.perf_counter() - now
 
     precision = getattr(sg, model[0])(**model[1]) if model else None

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import traceback
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -26,7 +27,7 @@ RECIPES = Path(__file__).parents[2] / "cluster"
 E_STEP = "scalegmrf.engine.expectation:responsibilities"  # once per block
 M_STEP = "scalegmrf.engine.maximization:maximize"  # once per group of components
 GPU_E_STEP = "scalegmrf.em.device:DeviceMixture.summarise"
-ITERATION = "scalegmrf.fitting.steps:Steps.expect"  # on the client
+ITERATION = "scalegmrf.fitting.steps:Steps.expect"  # on the client, once the start is made
 N_ITERATIONS = 5
 PRECISIONS = {
     "known": sg.KnownSupport(sg.grid_support(6, window=3)),
@@ -144,11 +145,16 @@ def hook(target, action, *action_args, nth=None):
     original, counter = pkgutil.resolve_name(target), itertools.count(1)
 
     def hooked(*args, **options):
-        if nth in (None, next(counter)):
+        if not (target == ITERATION and _is_starting()) and nth in (None, next(counter)):
             action(*action_args)
         return original(*args, **options)
 
     replace(target, hooked)
+
+
+def _is_starting():
+    """The search for a start takes steps of its own, on a sample."""
+    return any(frame.f_code.co_name == "first_run" for frame, _ in traceback.walk_stack(None))
 
 
 def restore():
