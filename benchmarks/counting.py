@@ -1,15 +1,15 @@
 """A stand-in GPU that runs on NumPy and counts what CuPy would launch, wait for and move.
 
 A view costs nothing. Any other call is one launch, but for those that CuPy makes of several
-kernels, and a copy is added where CuPy needs a contiguous operand.
+kernels, and a copy is added where CuPy needs a contiguous operand. A launch reads each operand once
+and writes its result.
 """
 
 import operator
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,19 +21,29 @@ _CUBIC_OPERATIONS = {"cholesky": 1 / 3, "inv": 2.0, "solve": 2 / 3}
 _WAITING = {"nonzero", "sign", "unique_values", "repeat", "bincount"}
 
 
+class Work(NamedTuple):
+    """What one call asks of the device."""
+
+    dtype: str
+    operations: float
+    """Floating-point ones."""
+    bytes: float
+    """Read and written."""
+
+
 @dataclass
 class Counts:
     """What has been asked of a counting device."""
 
     launches: int = 0
     synchronisations: int = 0
-    operations: Counter[str] = field(default_factory=Counter)
-    """Floating-point operations, by the name of their dtype."""
-    bytes_on_device: int = 0
-    """Read and written by the launches."""
+    work: list[Work] = field(default_factory=list)
     bytes_transferred: int = 0
     seconds_standing_in: float = 0.0
     """CPU time spent here in place of the device. The rest of a run's time is the host's own."""
+
+    def clear(self) -> None:
+        vars(self).update(vars(Counts()))
 
 
 def counting_device(memory: int = 2**33) -> tuple[Device, Counts]:
@@ -73,6 +83,11 @@ class _Array:
         self.values, self._counts = values, counts
         self.shape, self.ndim, self.size = values.shape, values.ndim, values.size
         self.dtype = values.dtype
+
+    def __del__(self) -> None:
+        started = time.process_time()
+        del self.values  # handing its pages back is the stand-in's cost, not the host's
+        self._counts.seconds_standing_in += time.process_time() - started
 
     def __getitem__(self, key: Any) -> "_Array":
         parts = key if isinstance(key, tuple) else (key,)
@@ -137,27 +152,26 @@ def _call(
         result = np.asarray(result)
         if not (inputs and np.may_share_memory(result, inputs[0])):
             _count_launch(counts, name, inputs, result)
+            result = np.asarray(result, order="C")  # CuPy's kernels ignore their operands' order
         result = _Array(result, counts)
     counts.seconds_standing_in += time.process_time() - started
     return result
 
 
 def _count_launch(counts: Counts, name: str, inputs: list[np.ndarray], result: np.ndarray) -> None:
-    launches, operations = (
-        _LAUNCHES.get(name, 1),
-        max(each.size for each in [result, *inputs]) * 1.0,
-    )
+    launches, operations = _LAUNCHES.get(name, 1), float(max(a.size for a in [result, *inputs]))
     if name == "matmul":
-        launches += sum(not each.flags.c_contiguous for each in inputs)
+        copied = [each for each in inputs if not each.flags.c_contiguous]
+        launches += len(copied)
+        counts.work += [Work(each.dtype.name, 0.0, 2 * each.nbytes) for each in copied]
         operations = 2.0 * result.size * inputs[0].shape[-1]
     elif name in _CUBIC_OPERATIONS:
         operations = _CUBIC_OPERATIONS[name] * inputs[0].size * inputs[0].shape[-1]
     elif name in ("concat", "stack"):
         launches, operations = len(inputs), 0.0
     elif name in ("take", "index", "reshape"):
-        inputs, operations = [result], 0.0
+        inputs, operations = [min(inputs[0], result, key=np.size)], 0.0
     counts.launches += launches
     counts.synchronisations += name in _WAITING
-    counts.bytes_on_device += sum(each.nbytes for each in [result, *inputs])
-    if result.dtype.kind == "f":
-        counts.operations[result.dtype.name] += round(operations)
+    moved = sum(each.nbytes for each in [result, *inputs])
+    counts.work.append(Work(result.dtype.name, operations * (result.dtype.kind == "f"), moved))

@@ -19,7 +19,6 @@ spec:
             - s3://BUCKET/patches.zarr
             - s3://BUCKET/prior.npz
             - --checkpoint=s3://BUCKET/prior.ckpt
-            - --device=gpu
             - --scheduler=$(DASK_SCHEDULER_ADDRESS)
   cluster:
     spec:
@@ -30,9 +29,9 @@ spec:
             - name: worker
               image: *image
               envFrom: *credentials
-              args: [dask-cuda-worker, --name=$(DASK_WORKER_NAME), --memory-limit=8GiB]
+              args: [dask-cuda-worker, --name=$(DASK_WORKER_NAME), --nthreads=8, --memory-limit=8GiB]
               resources:
-                limits: {nvidia.com/gpu: "1", cpu: "2", memory: 8Gi}
+                limits: {nvidia.com/gpu: "1", cpu: "8", memory: 8Gi}
       scheduler:
         spec:
           containers:

@@ -20,16 +20,17 @@ def main() -> None:
     parser.add_argument("--interface", required=True, help="the private network, such as ib0")
     parser.add_argument("--partition")
     parser.add_argument("--jobs", type=int, default=8)
+    parser.add_argument("--cores", type=int, default=8, help="of each job, to feed its GPU")
     parser.add_argument("--components", type=int, default=200)
-    parser.add_argument("--device", default="gpu", help="auto would fall back to the CPUs")
+    parser.add_argument("--device", default="auto", help="gpu fails if no GPU is usable")
     arguments = parser.parse_args()
     with (
         dask.config.set({"scalegmrf.worker-timeout": "24h"}),  # jobs may wait in the queue
         SLURMCluster(
             queue=arguments.partition,
             walltime="04:00:00",
-            cores=1,
-            job_cpu=2,
+            cores=arguments.cores,
+            processes=1,
             memory="8GiB",
             job_extra_directives=["--gres=gpu:1"],
             worker_command="dask_cuda.cli",

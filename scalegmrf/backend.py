@@ -1,11 +1,16 @@
 """The array namespace that device code is written against."""
 
-from collections.abc import Callable
+import os
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from array_api_compat import is_cupy_array
+
+_OLDEST_CUPY = (14, 2)  # earlier ones are reported to sum many short rows far more slowly
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,10 @@ class Device:
     """Bytes that one task may use."""
     spare: Callable[[], int] | None = None
     """This process's share of the bytes that are free now, on a device that others may use too."""
+    entered: Callable[[], AbstractContextManager[Any]] = nullcontext
+    """Makes this the device, and its pool the allocator, of the calling thread."""
+    card: str = ""
+    """The same in every process that uses the same physical GPU; empty if that is unknown."""
 
     def budget(self) -> int:
         """Bytes that the next batch may use."""
@@ -50,9 +59,30 @@ def open_gpu() -> Device:
         raise RuntimeError(
             f"CuPy cannot be imported ({error}); install the cuda12 or cuda13 extra"
         ) from error
+    if tuple(map(int, cupy.__version__.split(".")[:2])) < _OLDEST_CUPY:
+        raise RuntimeError(f"CuPy is {cupy.__version__}; install 14.2 or newer")
+    if os.environ.get("CUPY_TF32", "0") not in ("0", ""):
+        raise RuntimeError("CUPY_TF32 makes float32 products too coarse for screening; unset it")
     try:
         device = cupy.cuda.Device()
         free, _ = device.mem_info
+        name = cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
     except RuntimeError as error:
         raise RuntimeError(f"CUDA finds no usable GPU ({error})") from error
-    return Device(f"CUDA device {device.id}", xp, device, free // 2)
+    # Importing cuDF, as dask-cuda does, replaces CuPy's own pool with a cudaMalloc for each array.
+    pool = cupy.cuda.MemoryPool()
+
+    @contextmanager
+    def entered() -> Iterator[None]:
+        with cupy.cuda.Device(device.id), cupy.cuda.using_allocator(pool.malloc):
+            try:
+                yield
+            finally:
+                if pool.free_bytes() > device.mem_info[0]:  # another process may need them
+                    pool.free_all_blocks()
+
+    def spare() -> int:
+        return int(device.mem_info[0] + pool.free_bytes()) // 2  # the driver counts cached as used
+
+    card = f"{socket.gethostname()} {device.pci_bus_id}"
+    return Device(name, xp, device, free // 2, spare, entered, card)

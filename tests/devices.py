@@ -1,10 +1,11 @@
-"""Stand-ins for a GPU that refuse hidden transfers and any mixing with NumPy."""
+"""Stand-ins for a GPU: one that refuses hidden transfers, and a second real array library."""
 
 import array_api_strict
 import numpy as np
+import pytest
 from scipy.linalg import lapack
 
-from scalegmrf.backend import Device
+from scalegmrf.backend import Device, open_gpu
 
 
 class _Override:
@@ -34,3 +35,17 @@ def strict_device(silent_cholesky: bool = False) -> Device:
     if silent_cholesky:
         xp = _Override(xp, linalg=_Override(xp.linalg, cholesky=_silent_cholesky))
     return Device("strict stand-in", xp, array_api_strict.Device("device1"), memory=2**28)
+
+
+def torch_device() -> Device:
+    """PyTorch on the CPU, for the tests marked ``torch``."""
+    from array_api_compat import torch as xp
+
+    return Device("PyTorch", xp, xp.device("cpu"), memory=2**28)
+
+
+REAL_LIBRARIES = [
+    pytest.param(torch_device, id="torch", marks=pytest.mark.torch),
+    pytest.param(open_gpu, id="gpu", marks=pytest.mark.gpu),
+]
+"""Test parameters that each open a device."""

@@ -1,159 +1,102 @@
-"""The E-step for one block on a GPU, written against the array API, in float64.
+"""The E-step for one block on a GPU, written against the array API.
 
-A quadratic form and a scatter matrix are both linear in the pair products dᵢdⱼ, so each is one
-matrix product for all the components that share a centre. The other components use dense matrices
-about their own means. Nothing waits for the device until the block's statistics are fetched.
+The device screens every component in float32, then scores the survivors and sums their moments in
+float64. The host makes each decision in between, with the CPU's own code and from the float64
+scores alone. So the two find the same responsibilities, to rounding.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from scalegmrf.backend import Device
+from scalegmrf.em.device_layout import spans_that_fit, used_entries
+from scalegmrf.em.device_rescoring import Bands, Rescorer
+from scalegmrf.em.device_screening import Screen, Tiles
 from scalegmrf.em.panels import Scorer
-from scalegmrf.em.responsibilities import NEGLIGIBLE
+from scalegmrf.em.responsibilities import Candidates, Responsibilities, gap
+from scalegmrf.em.shortlist import Audit, Lists, share_listed
 from scalegmrf.em.statistics import Pattern, Statistics
-
-# A component whose screening error is above this many nats in float32, and so above 1e-10 in
-# float64, is too far from the common centre to share it.
-_LARGEST_SHARED_ERROR = 0.05
-# Building one value in memory, in multiply-adds: a GPU's ratio of the two rates, from data sheets.
-_COST_OF_A_VALUE = 120
-_COPIES = 4  # of a row's largest array that are alive at once
 
 
 class DeviceMixture:
-    """A mixture's coefficients, resident on a device.
+    """A mixture, resident on a device. Raises MemoryError if it would fill over half its budget."""
 
-    ``paired`` is a (K,) mask of the components to score through pair products; by default, those
-    for which that is both accurate and cheaper.
-    """
-
-    def __init__(
-        self,
-        scorer: Scorer,
-        pattern: Pattern,
-        device: Device,
-        paired: np.ndarray | None = None,
-        negligible: float = NEGLIGIBLE,
-    ) -> None:
-        self._device, self._negligible = device, negligible
+    def __init__(self, scorer: Scorer, pattern: Pattern, device: Device) -> None:
+        self._scorer, self._device = scorer, device
         n_components, n = scorer.exact.centres.shape
-        if paired is None:
-            paired = scorer.error_offsets < _LARGEST_SHARED_ERROR
-            count = paired.sum()
-            pairs_cost = len(pattern.entries) * (_COST_OF_A_VALUE + count)
-            paired &= pairs_cost < count * n * (_COST_OF_A_VALUE + n)
-        members = np.flatnonzero(paired), np.flatnonzero(~paired)
-        self._forms: list[Any] = [
-            form(scorer, pattern, own, device)
-            for form, own in zip((_PairForm, _DenseForm), members, strict=True)
-            if len(own)
-        ]
-        self._positions = device.put(np.argsort(np.concatenate(members)))
-        row_values = n_components + n + sum(form.row_values for form in self._forms)
-        self._rows_at_once = max(device.memory // (8 * _COPIES * row_values), 1)
+        used = used_entries(scorer.exact)
+        tiles = Tiles.cheapest(used, n_components)
+        used.flat[pattern.entries] = True  # given initial precisions may lie off the pattern
+        bands = Bands.cheapest(used)
+        self._resident = n_components * (4 * (tiles.size if tiles else n * n) + 8 * bands.size)
+        if 2 * self._resident > (budget := device.budget()):
+            raise MemoryError(
+                f"the mixture takes {self._resident / 2**20:,.0f} MiB, "
+                f"and this process may use {budget / 2**20:,.0f} MiB for it and its rows"
+            )
+        self._screen = Screen(scorer, tiles, device)
+        self._rescorer = Rescorer(scorer.exact, bands, pattern.entries, self._resident, device)
 
-    def summarise(self, X: np.ndarray, weights: np.ndarray) -> Statistics:
-        """The statistics of an (m, n) block with (m,) row weights, about each component's mean."""
-        device, xp = self._device, self._device.xp
-        rows, row_weights = xp.astype(device.put(X), xp.float64), device.put(weights)
-        totals: list[Any] = [0.0] * 4
-        for start in range(0, len(X), self._rows_at_once):
-            span = slice(start, min(start + self._rows_at_once, len(X)))
-            sums = self._sums(rows[span, :], row_weights[span])
-            totals = [total + part for total, part in zip(totals, sums, strict=True)]
-        counts, first, second, log_likelihood = map(device.get, totals)
-        return Statistics(np.arange(len(counts)), counts, first, second, float(log_likelihood[0]))
+    def expect(
+        self, X: np.ndarray, weights: np.ndarray, negligible: float, lists: Lists | None = None
+    ) -> tuple[Statistics, Responsibilities, Audit]:
+        """For an (m, n) block with (m,) row weights, what the CPU would find."""
+        n_components, m = len(self._scorer.exact.constants), len(X)
+        listed = None
+        if lists is not None:
+            listed = np.zeros((n_components, m), bool)
+            listed[_owners(lists.bounds), lists.members] = True
+        rows = self._device.put(X)
+        bounds, members = self._survivors(rows, listed, negligible)
+        rows = self._rescorer.padded(rows)
+        found = Candidates(bounds, members, self._rescorer.scores(rows, bounds, members))
+        if lists is None or listed is None:
+            assigned, audit = found.share(m, negligible), Audit()
+        else:
+            assigned, audit = share_listed(
+                _only(found, listed[_owners(bounds), members]),
+                len(lists.members) / m,
+                partial(_of_rows, found, m),
+                self._scorer,
+                m,
+                negligible,
+            )
+        return self._summarise(rows, weights, assigned), assigned, audit
 
-    def _sums(self, X: Any, weights: Any) -> list[Any]:
-        xp = self._device.xp
-        features = [form.features(X) for form in self._forms]
-        joint = xp.concat([f.scores(*own) for f, own in zip(self._forms, features, strict=True)])
-        peaks = xp.max(joint, axis=0)
-        shares = xp.exp(joint - peaks)
-        shares = xp.where(shares < self._negligible, 0.0, shares)
-        densities = xp.sum(shares, axis=0)
-        shares = shares * (weights / densities)
-        moments, start = [], 0
-        for form, own in zip(self._forms, features, strict=True):
-            moments.append(form.moments(shares[start : start + form.size, :], *own))
-            start += form.size
-        ordered = [
-            xp.take(xp.concat(m), self._positions, axis=0) for m in zip(*moments, strict=True)
-        ]
-        return [*ordered, xp.sum(weights * (peaks + xp.log(densities)), keepdims=True)]
+    def _survivors(self, rows: Any, listed: np.ndarray | None, negligible: float) -> Lists:
+        device, m, parts = self._device, rows.shape[0], []
+        mask = None if listed is None else device.put(listed)
+        with np.errstate(all="ignore"):  # for a device that NumPy stands in for
+            for span in spans_that_fit(m, self._screen.bytes_per_row, self._resident, device):
+                own = None if mask is None else mask[:, span]
+                parts.append(self._screen.survivors(rows[span, :], own, gap(negligible)))
+        survivors = device.get(parts[0] if len(parts) == 1 else device.xp.concat(parts, axis=1))
+        positions = np.flatnonzero(survivors)
+        bounds = np.searchsorted(positions, np.arange(len(survivors) + 1) * m)
+        return Lists(bounds, (positions % m).astype(np.int32))
 
-
-class _PairForm:
-    """Components scored about one centre, as ``quadratic @ pairs + linear @ d + constants``."""
-
-    def __init__(
-        self, scorer: Scorer, pattern: Pattern, members: np.ndarray, device: Device
-    ) -> None:
-        self._xp, self.size, n = device.xp, len(members), len(scorer.centre)
-        triangles = [scorer.triangle(k) for k in members]
-        used = np.zeros(n * n, bool)  # given initial precisions may lie off the pattern
-        for own in [pattern.entries, *(own for own, _ in triangles)]:
-            used[own] = True
-        entries, slots = np.flatnonzero(used), np.cumsum(used) - 1
-        i, j = np.divmod(entries, n)
-        shifts = scorer.exact.centres[members] - scorer.centre
-        halves, linear = np.zeros((self.size, len(entries))), np.empty_like(shifts)
-        for half, pull, shift, (own, values) in zip(halves, linear, shifts, triangles, strict=True):
-            half[slots[own]] = values / 2
-            pull[:] = np.bincount(i, half * shift[j], n) + np.bincount(j, half * shift[i], n)
-        constants = scorer.exact.constants[members] - (linear * shifts).sum(axis=1) / 2
-        self.row_values = len(entries)
-        self._centre, self._shifts = device.put(scorer.centre), device.put(shifts)
-        self._i, self._j, self._wanted = map(device.put, (i, j, slots[pattern.entries]))
-        self._quadratic, self._linear = device.put(-halves), device.put(linear)
-        self._constants = device.put(constants[:, None])
-
-    def features(self, X: Any) -> tuple[Any, ...]:
-        d = X - self._centre
-        return d, self._products(d, d)
-
-    def scores(self, d: Any, pairs: Any) -> Any:
-        """(members, m)."""
-        return self._quadratic @ pairs.T + self._linear @ d.T + self._constants
-
-    def moments(self, shares: Any, d: Any, pairs: Any) -> tuple[Any, Any, Any]:
-        """As in ``Statistics``: taken about the centre, then moved to each mean."""
-        xp, shifts = self._xp, self._shifts
-        counts, about_centre = xp.sum(shares, axis=1), shares @ d
-        first = about_centre - counts[:, None] * shifts
-        second = shares @ pairs - self._products(shifts, about_centre)
-        return counts, first, xp.take(second - self._products(first, shifts), self._wanted, axis=1)
-
-    def _products(self, a: Any, b: Any) -> Any:
-        return self._xp.take(a, self._i, axis=1) * self._xp.take(b, self._j, axis=1)
+    def _summarise(self, rows: Any, weights: np.ndarray, assigned: Responsibilities) -> Statistics:
+        bounds, members, shares, log_densities = assigned
+        touched, held = np.flatnonzero(np.diff(bounds)), shares * weights[members]
+        first, second = self._rescorer.moments(rows, bounds, members, held)
+        counts = np.add.reduceat(held, bounds[touched])
+        return Statistics(touched, counts, first, second, float((weights * log_densities).sum()))
 
 
-class _DenseForm:
-    """Components scored about their own means, by batched products with (n, n) matrices."""
+def _owners(bounds: np.ndarray) -> np.ndarray:
+    return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
 
-    def __init__(
-        self, scorer: Scorer, pattern: Pattern, members: np.ndarray, device: Device
-    ) -> None:
-        self._xp, self.size, n = device.xp, len(members), len(scorer.centre)
-        triangles = np.zeros((self.size, n, n))
-        for triangle, k in zip(triangles, members, strict=True):
-            triangle.put(*scorer.triangle(k))
-        self.row_values = self.size * n
-        self._triangles, self._wanted = device.put(triangles), device.put(pattern.entries)
-        self._means = device.put(scorer.exact.centres[members, None, :])
-        self._constants = device.put(scorer.exact.constants[members, None])
 
-    def features(self, X: Any) -> tuple[Any, ...]:
-        return (X - self._means,)
+def _only(found: Candidates, mask: np.ndarray) -> Candidates:
+    kept = np.flatnonzero(mask)
+    return Candidates(np.searchsorted(kept, found.bounds), found.members[kept], found.scores[kept])
 
-    def scores(self, d: Any) -> Any:
-        """(members, m)."""
-        return self._constants - self._xp.sum((d @ self._triangles) * d, axis=2) / 2
 
-    def moments(self, shares: Any, d: Any) -> tuple[Any, Any, Any]:
-        xp, weighted = self._xp, shares[:, :, None] * d
-        scatter = xp.reshape(xp.matrix_transpose(weighted) @ d, (self.size, -1))
-        second = xp.take(scatter, self._wanted, axis=1)
-        return xp.sum(shares, axis=1), xp.sum(weighted, axis=1), second
+def _of_rows(found: Candidates, n_rows: int, rows: np.ndarray) -> Candidates:
+    """The candidates of some rows, which are numbered from 0."""
+    numbers = np.full(n_rows, -1, np.int32)
+    numbers[rows] = np.arange(len(rows))
+    renumbered = found._replace(members=numbers[found.members])
+    return _only(renumbered, renumbered.members >= 0)

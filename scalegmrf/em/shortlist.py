@@ -7,8 +7,9 @@ signature is plausible. A row that none of them explains is scored against all t
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from scalegmrf.em.responsibilities import (
     Responsibilities,
     candidates,
     gap,
-    responsibilities,
     standardise,
 )
 from scalegmrf.em.scores import score_all, score_grid, score_pairs
@@ -106,12 +106,23 @@ class Signatures:
         return Moments.of(statistics, origins, self.pattern.entries, row_weight=row_weight)
 
 
+class Lists(NamedTuple):
+    """Component k is listed for the rows ``members[bounds[k] : bounds[k + 1]]``."""
+
+    bounds: np.ndarray
+    members: np.ndarray
+
+
 @dataclass(frozen=True)
 class Shortlists:
-    """Finds responsibilities among the components that suit each row's signature."""
+    """Finds the components that suit each row's signature."""
 
-    model: Scorer
-    """Form k is −(the t density of component k) ** (−2 / (ν + pivots)), which is quadratic."""
+    model: Quadratics
+    """Form k is −(the t density of component k) ** (−2 / (ν + pivots)), which is quadratic.
+
+    They share one centre, so their terms cancel. In float32 the last bit of a coefficient would
+    change the lists, and fits that differ only by rounding would part.
+    """
     ratio: float
     """A component is listed if its form is within this factor of the best."""
     sizes: np.ndarray
@@ -142,57 +153,85 @@ class Shortlists:
         margins = _DEVIATIONS * np.sqrt(covariances.mean(axis=(1, 2)))
         sizes = signatures.means.mean(axis=1) + np.array([-margins, margins])
         ratio = math.exp(2 * width / (_DEGREES_OF_FREEDOM + p))
-        return cls(Scorer.of(forms, peaks=-offsets), ratio, sizes)
+        centre = signatures.weights @ signatures.means
+        shifts = signatures.means - centre
+        pulls = np.einsum("kij,kj->ki", precisions, shifts)
+        model = Scorer.of(forms).exact
+        model.centres[:], model.linear[:, :p] = centre, -2 * pulls
+        model.constants[:] = -offsets - (pulls * shifts).sum(axis=1) / 2
+        return cls(model, ratio, sizes)
 
-    def responsibilities(
-        self, X: np.ndarray, signatures: np.ndarray, scorer: Scorer, negligible: float
-    ) -> tuple[Responsibilities, Audit]:
-        """As ``em.responsibilities`` would find them, if each row's components are on its list."""
-        bounds, members = self.draw_up(signatures)
-        mean_length = len(members) / len(X)
-        Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
-        scores = score_pairs(Z, scorer.screen, bounds, members)
-        errors = (energies, scorer.error_slopes, scorer.error_offsets)
-        bounds, members = _listed_survivors(scores, bounds, members, *errors, gap(negligible))
-        listed = Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members))
-        if (strays := _unexplained(listed, scorer, len(X))).any():
-            rows = np.flatnonzero(strays).astype(np.int32)
-            found = candidates(X[rows], scorer, negligible)
-            listed = Candidates.join(
-                [listed.without(strays), found._replace(members=rows[found.members])]
-            )
-            mean_length += len(rows) * (len(bounds) - 1) / len(X)
-        assigned = listed.share(len(X), negligible)
-
-        audited = np.unique(np.arange(_AUDITED_ROWS) * len(X) // _AUDITED_ROWS)
-        exact = responsibilities(X[audited], scorer, negligible).log_densities
-        missed = int(np.count_nonzero(exact > assigned.log_densities[audited] + math.log(2)))
-        return assigned, Audit(len(audited), missed, mean_length * len(audited))
-
-    def draw_up(self, signatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds and members of the shortlists, grouped by component."""
+    def draw_up(self, signatures: np.ndarray) -> Lists:
+        """The shortlists of rows with these (m, pivots) signatures."""
         sizes = signatures.mean(axis=1)
         order = np.argsort(sizes, kind="stable").astype(np.int32)
-        Z, _ = standardise(signatures, self.model.centre, self.model.inverse_scale)
-        bounds, members = _plausible(Z, self.model.screen, order, sizes, self.sizes, self.ratio)
-        return bounds, members
+        return Lists(*_plausible(signatures, self.model, order, sizes, self.sizes, self.ratio))
 
 
-def _unexplained(listed: Candidates, scorer: Scorer, n_rows: int) -> np.ndarray:
-    """(m,): whether a row is far from all of its candidates.
+def listed_responsibilities(
+    X: np.ndarray, lists: Lists, scorer: Scorer, negligible: float
+) -> tuple[Responsibilities, Audit]:
+    """As ``em.responsibilities`` would find them, if each row's components are on its list."""
+    Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
+    scores = score_pairs(Z, scorer.screen, *lists)
+    errors = (energies, scorer.error_slopes, scorer.error_offsets)
+    bounds, members = _listed_survivors(scores, *lists, *errors, gap(negligible))
+    return share_listed(
+        Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)),
+        len(lists.members) / len(X),
+        lambda rows: candidates(X[rows], scorer, negligible),
+        scorer,
+        len(X),
+        negligible,
+    )
+
+
+def share_listed(
+    listed: Candidates,
+    mean_length: float,
+    in_full: Callable[[np.ndarray], Candidates],
+    scorer: Scorer,
+    n_rows: int,
+    negligible: float,
+) -> tuple[Responsibilities, Audit]:
+    """Share each row among its listed candidates, or among all if those do not explain it.
+
+    ``in_full(rows)`` gives those rows' candidates among all the components, numbering the rows
+    from 0. Only float64 scores decide, so it does not matter how the candidates were screened.
+    """
+    if (strays := _unexplained(listed, scorer, n_rows, negligible)).any():
+        rows = np.flatnonzero(strays).astype(np.int32)
+        found = in_full(rows)
+        listed = Candidates.join(
+            [listed.without(strays), found._replace(members=rows[found.members])]
+        )
+        mean_length += len(rows) * (len(listed.bounds) - 1) / n_rows
+    assigned = listed.share(n_rows, negligible)
+
+    audited = np.unique(np.arange(_AUDITED_ROWS) * n_rows // _AUDITED_ROWS)
+    exact = in_full(audited).share(len(audited), negligible).log_densities
+    missed = int(np.count_nonzero(exact > assigned.log_densities[audited] + math.log(2)))
+    return assigned, Audit(len(audited), missed, mean_length * len(audited))
+
+
+def _unexplained(listed: Candidates, scorer: Scorer, n_rows: int, negligible: float) -> np.ndarray:
+    """(m,): whether a row is far from all of the candidates that would share it.
 
     One such row could stretch a tight cluster over its neighbours. A squared distance of
     2n + 30 has a chance below 10⁻⁶ under χ² with any n degrees of freedom.
     """
+    best = np.full(n_rows, -np.inf)
+    np.maximum.at(best, listed.members, listed.scores)
     peaks = np.repeat(scorer.exact.constants, np.diff(listed.bounds))
+    near = 2 * (peaks - listed.scores) < 2 * len(scorer.centre) + 30
     strays = np.ones(n_rows, bool)
-    strays[listed.members[2 * (peaks - listed.scores) < 2 * len(scorer.centre) + 30]] = False
+    strays[listed.members[near & (listed.scores >= best[listed.members] - gap(negligible))]] = False
     return strays
 
 
 @kernel
 def _plausible(
-    Z: np.ndarray,
+    signatures: np.ndarray,
     forms: Quadratics,
     order: np.ndarray,
     sizes: np.ndarray,
@@ -206,8 +245,8 @@ def _plausible(
     for slab in range(n_slabs):
         rows = order[slab * _ROWS_PER_SLAB : (slab + 1) * _ROWS_PER_SLAB]
         near = np.flatnonzero((ranges[0] <= sizes[rows[-1]]) & (ranges[1] >= sizes[rows[0]]))
-        scores = score_grid(Z, forms, near, rows)
-        bars = np.full(len(rows), -np.inf, np.float32)
+        scores = score_grid(signatures, forms, near, rows)
+        bars = np.full(len(rows), -np.inf)
         for found in scores:
             for i in range(len(rows)):
                 bars[i] = found[i] if found[i] > bars[i] else bars[i]

@@ -1,8 +1,8 @@
-"""What each worker has: versions, a working GPU, and access to a store."""
+"""What each worker has: versions, a working GPU and its speed, and access to a store."""
 
 import platform
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.engine.gpu import GpuStatus, gpu_status
+from scalegmrf.engine.rates import Rates
+from scalegmrf.engine.reference_job import N_COMPONENTS, reference_rates
 from scalegmrf.engine.runner import current_runner
 from scalegmrf.storage.locations import Location, StorageOptions, is_url, redact
 from scalegmrf.storage.stored_rows import StoredRows
@@ -38,6 +40,17 @@ class Report:
     gpu: GpuStatus
     store_error: str | None
     """Why the store cannot be read; None if it can, or if none was given."""
+    rates: dict[str, Rates] = field(default_factory=dict)
+    """For each stage of a small job on patches, if the GPU is usable."""
+
+    def speeds(self) -> list[str]:
+        """A line for each stage, with its rates and the faster place for a large fit."""
+        return [
+            f"{stage}: {rates}; the "
+            + ("GPU" if rates.gpu_items_per_core_item(N_COMPONENTS) > 1 else "core")
+            + " is faster"
+            for stage, rates in self.rates.items()
+        ]
 
 
 def examine(store: Location | None = None, storage_options: StorageOptions = None) -> list[Report]:
@@ -54,7 +67,7 @@ def examine(store: Location | None = None, storage_options: StorageOptions = Non
 
 def _findings(
     store: Location | None, storage_options: StorageOptions
-) -> tuple[dict[str, str], GpuStatus, str | None]:
+) -> tuple[dict[str, str], GpuStatus, str | None, dict[str, Rates]]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
@@ -65,4 +78,5 @@ def _findings(
             np.asarray(StoredRows(open_array(store, storage_options), allow_missing=False)[:1])
         except Exception as error:  # reporting it is the point
             store_error = redact(error, storage_options)
-    return versions, gpu_status(second_chance=True), store_error
+    rates = reference_rates() if gpu_status(second_chance=True).usable else {}
+    return versions, gpu_status(), store_error, rates

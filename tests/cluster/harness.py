@@ -26,8 +26,9 @@ from tests.devices import strict_device
 RECIPES = Path(__file__).parents[2] / "cluster"
 E_STEP = "scalegmrf.engine.expectation:responsibilities"  # once per block
 M_STEP = "scalegmrf.engine.maximization:maximize"  # once per group of components
-GPU_E_STEP = "scalegmrf.em.device:DeviceMixture.summarise"
+GPU_E_STEP = "scalegmrf.em.device:DeviceMixture.expect"
 ITERATION = "scalegmrf.fitting.steps:Steps.expect"  # on the client, once the start is made
+EM = "scalegmrf.fitting.restarts:climb"  # after the search for a start, which is on the client
 N_ITERATIONS = 5
 PRECISIONS = {
     "known": sg.KnownSupport(sg.grid_support(6, window=3)),

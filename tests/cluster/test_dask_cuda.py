@@ -7,20 +7,22 @@ import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from distributed import Client, Security
 
 import scalegmrf as sg
+from scalegmrf.backend import open_gpu
 from tests.cluster import harness
 from tests.cluster.harness import (
-    N_ITERATIONS,
     RECIPES,
     assert_identical,
     assert_same_to_rounding,
     mixture,
     undisturbed,
 )
+from tests.cluster.injected_rates import FAST, SLOW, every_job_is_large, inject
 
 pytestmark = pytest.mark.dask_cuda
 
@@ -79,6 +81,7 @@ def test_workers_with_no_gpu_fail_the_self_check_and_the_fit_says_so(client, add
     with pytest.raises(RuntimeError, match=r"no usable GPU.*CUDA finds no usable GPU"):
         mixture(device="gpu").fit(store)
     client.run(harness.record_steps)
+    every_job_is_large()
     with pytest.warns(UserWarning, match="Falling back to the CPU") as caught:
         model = mixture().fit(store)
     (message,) = [str(item.message) for item in caught if "Falling back" in str(item.message)]
@@ -102,7 +105,25 @@ def test_with_a_stand_in_device_the_two_share_every_m_step(client, addresses, st
     assert set(steps[addresses["cpu"]]) == {"cpu e-step"}
     assert all(set(steps[address]) == {"gpu e-step", "gpu m-step"} for address in gpus)
     counts = [steps[address].count("gpu m-step") for address in gpus]
-    assert counts == [2 * (N_ITERATIONS + 1)] * 2
+    assert counts[0] == counts[1] >= 2 * harness.N_ITERATIONS
+
+
+@pytest.mark.parametrize(("rates", "place"), [(SLOW, "cpu"), (FAST, "gpu")], ids=["slow", "fast"])
+def test_slow_devices_get_no_m_steps_and_fast_ones_all_while_the_cpu_worker_stays_busy(
+    client, addresses, store, rates, place
+):
+    gpus = [addresses["declared"], addresses["undeclared"]]
+    client.run(harness.install_gpu, workers=gpus)
+    client.run(inject, rates)
+    client.run(harness.record_steps)
+    every_job_is_large()
+    assert_same_to_rounding(mixture().fit(store), undisturbed())
+    steps = client.run(harness.noted)
+    assert {step for at in gpus for step in steps[at] if "e-step" in step} == {f"{place} e-step"}
+    assert {step for own in steps.values() for step in own if "m-step" in step} == {
+        f"{place} m-step"
+    }
+    assert steps[addresses["cpu"]].count("cpu e-step") >= harness.N_ITERATIONS
 
 
 def test_the_doctor_command_faults_the_gpu_workers_alone(mixed, addresses, store):
@@ -146,7 +167,7 @@ def test_every_name_and_keyword_that_device_code_uses_exists_in_cupy():
         names.add(".".join(parts))
         if call is not None and inspect.isfunction(found):
             inspect.signature(found).bind(*call.args, **{k.arg: k for k in call.keywords})
-    assert {"linalg.cholesky", "take", "exp"} <= names
+    assert {"linalg.cholesky", "take", "permute_dims"} <= names
 
 
 def test_the_names_that_open_and_read_a_gpu_exist_in_cupy():
@@ -154,7 +175,42 @@ def test_the_names_that_open_and_read_a_gpu_exist_in_cupy():
 
     assert inspect.isdatadescriptor(cupy.cuda.Device.mem_info)
     assert inspect.isdatadescriptor(cupy.cuda.Device.id)
+    assert inspect.isdatadescriptor(cupy.cuda.Device.pci_bus_id)
+    assert callable(cupy.cuda.runtime.getDeviceProperties)
+    assert all(hasattr(cupy.cuda.MemoryPool, name) for name in ("free_bytes", "free_all_blocks"))
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
     assert all(hasattr(cupy.ndarray, name) for name in ("get", "T", "device", "__matmul__"))
     sources = "".join(path.read_text() for path in Path(sg.__file__).parent.rglob("*.py"))
     assert "RawKernel" not in sources, "compile it under NVRTC here"
+
+
+def test_a_gpu_allocates_from_its_own_pool_and_counts_its_cached_blocks(monkeypatch):
+    """CuPy's real choice of allocator, with the card and the pool's memory made up."""
+    import cupy
+
+    card = mock.MagicMock(mem_info=(600, 1000), pci_bus_id="0000:01:00.0")
+    pool = mock.Mock(free_bytes=lambda: 200)
+    monkeypatch.setattr(cupy.cuda, "Device", lambda *_: card)
+    monkeypatch.setattr(cupy.cuda, "MemoryPool", lambda: pool)
+    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceProperties", lambda _: {"name": b"L4"})
+    device, theirs = open_gpu(), cupy.cuda.get_allocator()
+    with device.entered():
+        assert cupy.cuda.get_allocator() is pool.malloc
+        card.__enter__.assert_called_once()
+    assert cupy.cuda.get_allocator() == theirs
+    assert (device.name, device.budget()) == ("L4", 300)
+    pool.free_all_blocks.assert_not_called()
+
+    card.mem_info = (100, 1000)  # another process has taken most of it
+    with device.entered():
+        assert device.budget() == (100 + 200) // 2
+    pool.free_all_blocks.assert_called_once()
+
+
+def test_an_old_cupy_and_tf32_are_refused(monkeypatch):
+    monkeypatch.setenv("CUPY_TF32", "1")
+    with pytest.raises(RuntimeError, match=r"CUPY_TF32.*unset it"):
+        open_gpu()
+    monkeypatch.setattr("cupy.__version__", "14.1.0")
+    with pytest.raises(RuntimeError, match=r"14\.1\.0; install 14\.2"):
+        open_gpu()

@@ -2,23 +2,27 @@
 
 import importlib
 import logging
+import os
+import re
 import threading
+import time
 import warnings
+from contextlib import contextmanager
+from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import scalegmrf as sg
 from scalegmrf import backend
 from scalegmrf.engine.doctor import examine
-from scalegmrf.engine.gpu import gpu_status
-from scalegmrf.engine.placement import balance
+from scalegmrf.engine.gpu import forget_gpu, gpu_status, on_gpu
+from scalegmrf.engine.placement import Placement, Stage
 from scalegmrf.engine.runner import current_runner
 from tests.cluster import harness
 from tests.cluster.harness import (
+    EM,
     GPU_E_STEP,
     ITERATION,
     M_STEP,
@@ -33,23 +37,15 @@ from tests.cluster.harness import (
     rows,
     undisturbed,
 )
+from tests.cluster.injected_rates import FAST, MIDDLING, SLOW, every_job_is_large, inject
 
-N_M_STEPS = 4 * (N_ITERATIONS + 1)
+GPU_M_STEP = "scalegmrf.solvers.known_support.device_blocks:DeviceBlocks.factor"
 
 
 @pytest.fixture(autouse=True)
 def _no_gpu_here():
     harness.replace("scalegmrf.backend:open_gpu", lambda: harness.fail(RuntimeError("no driver")))
-    harness.replace("scalegmrf.engine.gpu:_gpu", None)
-
-
-@given(st.lists(st.floats(1, 100), min_size=1, max_size=40), st.integers(1, 8))
-def test_groups_cover_every_component_and_differ_by_at_most_one(costs, n_groups):
-    costs = np.array(costs)
-    groups = balance(costs, n_groups)
-    assert sorted(np.concatenate(groups)) == list(range(len(costs)))
-    assert len(groups) == min(n_groups, len(costs))
-    assert np.ptp([costs[group].sum() for group in groups]) <= costs.max() + 1e-9
+    forget_gpu()
 
 
 def test_gpu_without_one_fails_before_reading_a_row_and_says_why():
@@ -70,10 +66,11 @@ def test_auto_logs_that_it_uses_the_cpus_and_warns_only_of_gpu_workers(client, s
         harness.replace("tests.cluster.harness:worker", dask_worker)
         harness.replace("tests.cluster.harness:worker.state.total_resources", {"GPU": 1})
 
+    every_job_is_large()
     with caplog.at_level(logging.INFO, "scalegmrf"), warnings.catch_warnings():
         warnings.filterwarnings("error", "Falling back")
         mixture(max_iter=0).fit(store)
-    assert "Using the CPU in tcp://127.0.0.1" in caplog.text
+    assert "No GPU in tcp://127.0.0.1" in caplog.text
     address = min(client.nthreads())
     client.run(advertise_gpu, workers=[address])
     with pytest.warns(UserWarning, match=f"Falling back to the CPU in {address}: ") as caught:
@@ -84,15 +81,100 @@ def test_auto_logs_that_it_uses_the_cpus_and_warns_only_of_gpu_workers(client, s
 @pytest.mark.parametrize("precision", harness.PRECISIONS)
 def test_a_gpu_in_this_process_does_every_step(precision):
     install_gpu()
-    record_steps()
+    hook(EM, record_steps)
     assert_same_to_rounding(mixture(precision, device="gpu").fit(rows()), undisturbed(precision))
     assert set(noted()) == {"gpu e-step", "gpu m-step"}
 
 
-def test_cpu_never_opens_the_gpu():
+def test_cpu_never_opens_the_gpu_and_auto_opens_it_only_for_a_large_job():
     hook("scalegmrf.backend:open_gpu", harness.note, "opened")
+    assert_identical(mixture().fit(rows()), undisturbed())
+    every_job_is_large()
     assert_identical(mixture(device="cpu").fit(rows()), undisturbed())
     assert not noted()
+    assert_identical(mixture().fit(rows()), undisturbed())
+    assert noted() == ["opened"]
+
+
+def test_a_fit_of_patches_is_large_enough_to_open_the_gpu_and_many_small_steps_are_not():
+    hook("scalegmrf.backend:open_gpu", harness.note, "opened")
+    with dask.config.set(num_workers=16):
+        placement = Placement("auto", current_runner())
+        for _ in range(1000):
+            placement.rates(Stage("M-step", 8, 8 * 40 * 20.0**3), None)
+        assert not noted()
+        placement.rates(Stage("E-step", 10**7 // 8192, 1e7 * 200 * 5298), None)
+    assert noted() == ["opened"]
+
+
+def test_auto_times_a_slow_gpu_logs_the_rates_and_gives_it_nothing_more(caplog):
+    class Slow(backend.Device):
+        def get(self, array):
+            waits.append(100)
+            return array
+
+    waits = []  # they are pretended, so that a busy machine cannot change the verdict
+    clock = SimpleNamespace(perf_counter=lambda: time.perf_counter() + sum(waits))
+    harness.replace("scalegmrf.engine.rates:time", clock)
+    harness.replace("scalegmrf.backend:open_gpu", lambda: Slow("slow", np, "cpu", 2**28))
+    every_job_is_large()
+    with caplog.at_level(logging.INFO, "scalegmrf"):
+        assert_identical(mixture().fit(rows()), undisturbed())
+    assert re.search(
+        r"E-step in this process: .* on a core, 400,\d+\.\d ms on the GPU", caplog.text
+    )
+    assert "E-step: on the CPUs" in caplog.text
+    assert "M-step: 0 of 4 components on GPUs" in caplog.text
+
+
+def test_the_other_threads_keep_working_while_the_gpu_is_busy():
+    def until_a_core_has_worked():
+        harness.wait_until(lambda: "cpu e-step" in noted(), 20)
+
+    install_gpu()
+    every_job_is_large()
+    inject(MIDDLING)
+    harness.replace("scalegmrf.engine.passes:_LEAST_WORK_FOR_THREADS", 0)
+    hook(EM, record_steps)
+    hook(EM, hook, GPU_E_STEP, until_a_core_has_worked)
+    with dask.config.set(num_workers=3):
+        assert_same_to_rounding(mixture().fit(rows()), undisturbed())
+    assert {"gpu e-step", "cpu e-step", "gpu m-step", "cpu m-step"} <= set(noted())
+
+
+def test_all_of_a_gpus_work_runs_in_its_context_on_one_lasting_thread():
+    @contextmanager
+    def entered():
+        inside.append(threading.current_thread())
+        yield
+        inside.pop()
+
+    class Checking(backend.Device):
+        def put(self, array):
+            assert inside == [threading.current_thread()]
+            threads.add(inside[0])
+            return array
+
+    inside, threads = [], set()
+    device = Checking("checking", np, "cpu", 2**28, entered=entered)
+    harness.replace("scalegmrf.backend:open_gpu", lambda: device)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Falling back")
+        mixture(device="gpu").fit(rows())
+    (thread,) = threads
+    assert thread.is_alive()
+
+
+def test_workers_on_one_card_share_its_memory(client):
+    def open_card(card):
+        device = backend.Device("stand-in", np, "cpu", 2**28, card=card or str(os.getpid()))
+        harness.replace("scalegmrf.backend:open_gpu", lambda: device)
+        forget_gpu()
+
+    for card, budget in (("the same", 2**27), (None, 2**28)):
+        client.run(open_card, card)
+        Placement("gpu", current_runner())
+        assert set(client.run(on_gpu, backend.Device.budget).values()) == {budget}
 
 
 def test_a_gpu_that_computes_wrongly_fails_its_self_check_and_is_not_used():
@@ -101,13 +183,12 @@ def test_a_gpu_that_computes_wrongly_fails_its_self_check_and_is_not_used():
             return array * (1 + 1e-3) if array.dtype.kind == "f" else array
 
     harness.replace("scalegmrf.backend:open_gpu", lambda: Inaccurate("bad", np, "cpu", 2**28))
+    every_job_is_large()
     with pytest.warns(UserWarning, match="Falling back.*bad failed its self-check"):
         assert_identical(mixture().fit(rows()), undisturbed())
 
 
-@pytest.mark.parametrize(
-    "step", [GPU_E_STEP, "scalegmrf.solvers.known_support.device_blocks:DeviceBlocks.factor"]
-)
+@pytest.mark.parametrize("step", [GPU_E_STEP, GPU_M_STEP], ids=["e-step", "m-step"])
 def test_a_gpu_that_fails_at_work_costs_time_and_is_tried_again_by_the_next_fit(step):
     install_gpu()
     hook(ITERATION, hook, step, harness.fail, MemoryError("out of memory"), nth=2)
@@ -115,18 +196,46 @@ def test_a_gpu_that_fails_at_work_costs_time_and_is_tried_again_by_the_next_fit(
         assert_same_to_rounding(mixture(device="gpu").fit(rows()), undisturbed())
     assert "failed at work: MemoryError('out of memory')" in str(caught[0].message)
     assert "No GPU is left" in str(caught[1].message)
-    for key in [key for key in harness.originals if key[1] in ("summarise", "factor")]:
+    for key in [key for key in harness.originals if key[1] in ("expect", "factor")]:
         setattr(*key, harness.originals[key])
     assert not gpu_status().usable
     mixture(device="gpu", max_iter=0).fit(rows())
     assert gpu_status().usable
 
 
+def test_a_failure_in_the_only_m_step_of_a_single_gaussian_is_reported():
+    install_gpu()
+    hook(GPU_M_STEP, harness.fail, MemoryError("out of memory"))
+    model = sg.GMRF(precision=harness.PRECISIONS["known"], device="gpu")
+    with pytest.warns(UserWarning, match="GPU|CPU") as caught:
+        found = model.fit(rows()).precision_
+    assert "failed at work: MemoryError" in str(caught[0].message)
+    np.testing.assert_allclose(found, model.set_params(device="cpu").fit(rows()).precision_, 1e-6)
+
+
+def test_a_failure_in_a_mixtures_last_m_step_is_reported(client, store):
+    client.run(install_gpu)
+    failing = (client.run, hook, GPU_M_STEP, harness.fail, MemoryError("out of memory"))
+    hook("scalegmrf.estimators.training:_finished", *failing)
+    with pytest.warns(UserWarning, match="GPU|CPU") as caught:
+        mixture(device="gpu", tol=1e-3).fit(store)
+    assert all(address in str(caught[0].message) for address in client.nthreads())
+
+
+def test_a_failure_while_a_stage_is_timed_is_reported():
+    install_gpu()
+    every_job_is_large()
+    hook(GPU_E_STEP, harness.fail, MemoryError("out of memory"))
+    with pytest.warns(UserWarning, match="GPU|CPU") as caught:
+        assert_same_to_rounding(mixture().fit(rows()), undisturbed())
+    assert "failed at work: MemoryError" in str(caught[0].message)
+
+
 def test_an_error_that_is_not_the_gpus_fault_still_reaches_the_user():
     install_gpu()
-    hook(M_STEP, harness.fail, ZeroDivisionError("a bug"))
+    hook(EM, hook, M_STEP, harness.fail, ZeroDivisionError("a bug"))
     with pytest.raises(ZeroDivisionError, match="a bug"):
-        mixture().fit(rows())
+        mixture(device="gpu").fit(rows())
     assert "failed at work" in gpu_status().detail
 
 
@@ -138,7 +247,22 @@ def test_on_a_mixed_cluster_m_steps_go_to_the_gpu_and_e_steps_to_all(client, sto
     steps = client.run(noted)
     assert set(steps[without]) == {"cpu e-step"}
     assert set(steps[with_gpu]) == {"gpu e-step", "gpu m-step"}
-    assert steps[with_gpu].count("gpu m-step") == N_M_STEPS
+
+
+@pytest.mark.parametrize(("rates", "place"), [(SLOW, "cpu"), (FAST, "gpu")], ids=["slow", "fast"])
+def test_auto_gives_a_slow_gpu_no_m_steps_and_a_fast_one_all(client, store, rates, place):
+    with_gpu, without = client.nthreads()
+    client.run(install_gpu, workers=[with_gpu])
+    client.run(inject, rates)
+    client.run(record_steps)
+    every_job_is_large()
+    assert_same_to_rounding(mixture().fit(store), undisturbed())
+    steps = client.run(noted)
+    assert {step for step in steps[with_gpu] if "e-step" in step} == {f"{place} e-step"}
+    assert {step for own in steps.values() for step in own if "m-step" in step} == {
+        f"{place} m-step"
+    }
+    assert steps[without].count("cpu e-step") >= N_ITERATIONS
 
 
 @pytest.mark.parametrize("precision", harness.PRECISIONS)
@@ -147,10 +271,10 @@ def test_a_gpu_worker_killed_in_an_m_step_leaves_its_share_to_the_other(client, 
     client.run(install_gpu)
     client.run(record_steps)
     client.run(hook, M_STEP, harness.die, nth=3, workers=[doomed])
-    assert_same_to_rounding(mixture(precision).fit(store), undisturbed(precision))
+    assert_same_to_rounding(mixture(precision, device="gpu").fit(store), undisturbed(precision))
     steps = client.run(noted)
     assert doomed not in steps
-    assert steps[survivor].count("gpu m-step") >= N_M_STEPS - 4
+    assert steps[survivor].count("gpu m-step") >= 4 * (N_ITERATIONS - 1)
     assert not any("cpu m-step" in own for own in steps.values())
 
 
@@ -161,12 +285,15 @@ def test_a_gpu_worker_that_joins_takes_over_the_m_steps(client, cluster, store):
         cluster.scale(3)
         client.wait_for_workers(3)
         client.run(install_gpu, workers=list(set(client.nthreads()) - first))
+        client.run(inject, FAST)
         client.run(record_steps)
 
-    hook(ITERATION, add_gpu_worker, nth=3)
+    every_job_is_large()
+    hook("scalegmrf.fitting.schedule:Schedule.passes_left", add_gpu_worker, nth=2)
     assert_same_to_rounding(mixture().fit(store), undisturbed())
     steps = [step for own in client.run(noted).values() for step in own if "m-step" in step]
-    assert steps == ["gpu m-step"] * 4 * (N_ITERATIONS - 2)
+    assert set(steps) == {"gpu m-step"}
+    assert len(steps) >= 4 * (N_ITERATIONS - 2)
     cluster.scale(2)
     harness.wait_until(lambda: len(cluster.scheduler.workers) == 2)
 
@@ -174,6 +301,7 @@ def test_a_gpu_worker_that_joins_takes_over_the_m_steps(client, cluster, store):
 @pytest.mark.slow
 def test_a_worker_that_dies_in_its_self_check_is_passed_over(client, store):
     client.run(hook, "scalegmrf.backend:open_gpu", harness.die, workers=[min(client.nthreads())])
+    every_job_is_large()
     assert_identical(mixture().fit(store), undisturbed())
 
 
@@ -207,18 +335,21 @@ def test_a_self_check_that_hangs_does_not_hang_the_fit(client, store):
             dask.config.set({"scalegmrf.worker-timeout": "100ms"}),
             pytest.raises(RuntimeError, match="has not answered"),
         ):
-            mixture().fit(store)
+            mixture(device="gpu").fit(store)
     finally:
         client.run(lambda: harness.worker.set())
 
 
 def test_the_doctor_reports_each_workers_versions_gpu_and_store(client, store, tmp_path):
     with_gpu, without = sorted(client.nthreads())
+    client.run(harness.replace, "scalegmrf.engine.reference_job:_N_ROWS", 256)
     client.run(install_gpu, workers=[with_gpu])
     first, second = examine(store)
     assert (first.worker, second.worker) == (with_gpu, without)
     assert first.gpu.usable
     assert "passed its self-check" in first.gpu.detail
+    assert [0 < rates.on_gpu < 1000 for rates in first.rates.values()] == [True, True]
+    assert not second.rates
     assert not second.gpu.usable
     assert not second.gpu.expected
     assert first.versions["scalegmrf"] == sg.__version__

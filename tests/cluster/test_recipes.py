@@ -41,7 +41,7 @@ def test_the_recipe_fits_through_a_real_dask_cuda_worker(recipe, tmp_path):
         (tmp_path / name).chmod(0o755)
     environment = harness.without_real_gpus()
     environment["PATH"] = f"{tmp_path}{os.pathsep}{environment['PATH']}"
-    options = ["p.zarr", "prior.npz", "--components", "2", "--device", "auto"]
+    options = ["p.zarr", "prior.npz", "--components", "2"]
     command = [sys.executable, RECIPES / recipe[0], *recipe[1:], *options]
     hosts = set()
 
@@ -53,7 +53,7 @@ def test_the_recipe_fits_through_a_real_dask_cuda_worker(recipe, tmp_path):
         harness.wait_until(has_ended, 300)
     log = (tmp_path / "output.log").read_text()
     assert process.returncode == 0, log
-    assert "CUDA finds no usable GPU" in log
+    assert "Falling back" not in log  # so small a job does not open the GPU
     assert hosts == {"127.0.0.1"}
     expected = sg.fit_patch_prior(patches, 2, random_state=0, device="cpu")
     harness.assert_identical(sg.load(tmp_path / "prior.npz").mixture, expected.mixture)
@@ -61,6 +61,7 @@ def test_the_recipe_fits_through_a_real_dask_cuda_worker(recipe, tmp_path):
         script = (tmp_path / "job.sh").read_text()
         assert "#SBATCH --gres=gpu:1" in script
         assert "tls://127.0.0.1" in script
+        assert "--nthreads 8" in script
 
 
 def closed(schema):
@@ -93,6 +94,7 @@ def test_the_kubernetes_job_suits_the_operators_schema_and_the_real_commands():
     parsed = worker.make_context("worker", work["args"][1:]).params
     assert parsed["scheduler"] is None  # where an unknown flag would land
     assert not parsed["preload_argv"]
+    assert str(parsed["nthreads"]) == work["resources"]["limits"]["cpu"]
     command = typer.main.get_command(app).commands[fit["args"][1]]
     assert command.make_context("fit", fit["args"][2:]).params["checkpoint"].startswith("s3://")
     label = {"dask.org/cluster-name": job["metadata"]["name"]}

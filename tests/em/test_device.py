@@ -1,40 +1,48 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from scalegmrf import backend
-from scalegmrf.backend import Device
+from benchmarks.counting import counting_device
+from scalegmrf.em import shortlist
 from scalegmrf.em.device import DeviceMixture
+from scalegmrf.em.device_layout import used_entries
+from scalegmrf.em.device_screening import Screen, Tiles
 from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters, symmetric
-from scalegmrf.em.responsibilities import responsibilities
+from scalegmrf.em.responsibilities import NEGLIGIBLE, responsibilities
+from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from scalegmrf.em.statistics import Pattern, summarise
 from scalegmrf.support import grid_support
 from tests import reference
-from tests.devices import strict_device
+from tests.devices import REAL_LIBRARIES, strict_device
 from tests.em.test_kernels import cases, random_mask
 
 
-@pytest.fixture(scope="module", params=["strict", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(scope="module", params=[pytest.param(strict_device, id="strict"), *REAL_LIBRARIES])
 def device(request):
-    return backend.open_gpu() if request.param == "gpu" else strict_device()
+    return request.param()
 
 
-def scorer_of(weights, means, precisions):
-    return Scorer.of(Parameters.of(weights, map(Component.from_dense, means, precisions)))
+def parameters_of(weights, means, precisions):
+    return Parameters.of(weights, map(Component.from_dense, means, precisions))
 
 
-def assert_matches_the_formulas(found, X, weights, mixture, mask):
-    shares, densities = reference.posterior(X, *mixture)
+def assert_matches_the_formulas(device, X, weights, mixture, scorer, mask):
+    pattern, (shares, densities) = Pattern.of(mask), reference.posterior(X, *mixture)
+    found, assigned, _ = DeviceMixture(scorer, pattern, device).expect(X, weights, NEGLIGIBLE)
+    assert_allclose(assigned.dense(), shares, atol=1e-8)
     assert_allclose(found.log_likelihood, weights @ densities, rtol=1e-10)
-    assert_allclose(found.counts, weights @ shares, atol=1e-8)
-    for k, share in enumerate(shares.T * weights):
-        d = X - mixture[1][k]
-        assert_allclose(found.first[k], share @ d, atol=1e-7)
-        scatter = symmetric(Pattern.of(mask).entries, found.second[k], X.shape[1])
-        assert_allclose(scatter, (d.T * share) @ d * mask, atol=1e-7)
+    assert_array_equal(found.touched, np.flatnonzero(assigned.dense().any(axis=0)))
+    assert_allclose(found.counts, weights @ shares[:, found.touched], atol=1e-7)
+    for k, first, second in zip(found.touched, found.first, found.second, strict=True):
+        d, share = X - mixture[1][k], shares[:, k] * weights
+        assert_allclose(first, share @ d, atol=1e-6)
+        scatter = symmetric(pattern.entries, second, X.shape[1])
+        assert_allclose(scatter, (d.T * share) @ d * mask, atol=1e-6)
 
 
 @pytest.mark.parametrize("spread", [0.1, 3, 1e6, 1e25])
@@ -42,58 +50,74 @@ def assert_matches_the_formulas(found, X, weights, mixture, mask):
 def test_statistics_match_the_formulas_however_far_apart_the_means(device, spread, data, density):
     X, mixture, scorer = data.draw(cases(spread))
     rng = np.random.default_rng(0)
-    mask, weights = random_mask(rng, X.shape[1], density), rng.random(len(X))
-    found = DeviceMixture(scorer, Pattern.of(mask), device).summarise(X, weights)
-    assert_matches_the_formulas(found, X, weights, mixture, mask)
+    mask, weights = random_mask(rng, X.shape[1], density), rng.integers(3, size=len(X)) / 2
+    assert_matches_the_formulas(device, X, weights, mixture, scorer, mask)
 
 
-@given(case=cases(), share=st.sampled_from([0, 0.5, 1]), memory=st.sampled_from([2**17, 2**28]))
-def test_statistics_depend_on_neither_the_form_nor_the_memory(device, case, share, memory):
-    X, mixture, scorer = case
-    rng = np.random.default_rng(1)
-    mask, weights = random_mask(rng, X.shape[1], 0.3), rng.integers(3, size=len(X)) / 1
-    sized = Device(device.name, device.xp, device.device, memory)
-    paired = rng.random(len(mixture[0])) < share
-    found = DeviceMixture(scorer, Pattern.of(mask), sized, paired).summarise(X, weights)
-    assert_matches_the_formulas(found, X, weights, mixture, mask)
+@pytest.mark.parametrize("spread", [0, 1, 1e3])
+@given(data=st.data(), side=st.sampled_from([None, 1, 3, 8]))
+def test_screened_scores_stay_within_their_error_bound(device, spread, data, side):
+    X, mixture, scorer = data.draw(cases(spread))
+    screen = Screen(scorer, side and Tiles.of(used_entries(scorer.exact), side), device)
+    scores, errors = map(device.get, screen.scores(device.put(X)))
+    assert (np.abs(scores - reference.log_joint(X, *mixture).T) <= errors).all()
 
 
 def test_a_component_of_zero_weight_gets_nothing(device):
     X, _ = reference.clusters(50, 4)
-    mixture = np.array([0.5, 0, 0.5]), X[[0, 20, 40]], [np.eye(4)] * 3
-    pattern = Pattern.of(np.ones((4, 4), bool))
-    found = DeviceMixture(scorer_of(*mixture), pattern, device).summarise(X, np.ones(50))
-    assert found.counts[1] == 0
-    assert not found.second[1].any()
+    scorer = Scorer.of(parameters_of(np.array([0.5, 0, 0.5]), X[[0, 20, 40]], [np.eye(4)] * 3))
+    mixture = DeviceMixture(scorer, Pattern.of(np.ones((4, 4), bool)), device)
+    found, _, _ = mixture.expect(X, np.ones(50), NEGLIGIBLE)
+    assert list(found.touched) == [0, 2]
     assert_allclose(found.counts.sum(), 50)
 
 
-def test_real_patches_give_the_cpus_statistics(device):
-    X = reference.grey_patches(2000)
-    groups = np.array_split(X[np.argsort((X**2).sum(axis=1))].astype(float), 8)
-    precisions = [np.linalg.inv(np.cov(group.T) + np.eye(36) / 12) for group in groups]
-    means = np.array([group.mean(axis=0) for group in groups])
-    scorer, pattern = (
-        scorer_of(np.ones(8), means, precisions),
-        Pattern.of(grid_support((6, 6), window=3).mask),
-    )
-    expected = summarise(X, np.ones(2000), responsibilities(X, scorer), means, pattern)
-    found = DeviceMixture(scorer, pattern, device).summarise(X, np.ones(2000))
-    assert_allclose(found.log_likelihood / 2000, expected.log_likelihood / 2000, atol=1e-9, rtol=0)
-    scales = np.abs(expected.second).max(axis=1, keepdims=True)
-    assert_allclose(found.second / scales, expected.second / scales, atol=1e-8)
+@pytest.fixture(scope="module")
+def patches():
+    """Real rows, and 40 components on a window whose rows the bands do not divide evenly."""
+    X, mask = reference.grey_patches(3000, 7), grid_support((7, 7), window=3).mask
+    groups = np.array_split(X[np.argsort((X**2).sum(axis=1))].astype(float), 40)
+    laplacian = np.diag(mask.sum(axis=1) + 0.5) - mask
+    precisions = [laplacian * 49 / (np.mean((g @ laplacian * g).sum(axis=1)) + 1) for g in groups]
+    parameters = parameters_of(np.ones(40), [g.mean(axis=0) for g in groups], precisions)
+    X = np.concatenate([X[:1500], 30 * X[:20]])  # some that no component explains
+    return X, parameters, Scorer.of(parameters), Pattern.of(mask)
 
 
-def test_the_host_waits_for_the_device_only_to_fetch_the_statistics():
-    fetched, strict = [], strict_device()
+@pytest.mark.parametrize("memory", [2**28, 2**22])
+@pytest.mark.parametrize("width", [None, 0.2, 7])
+def test_real_patches_give_what_the_cpu_finds_in_any_memory(device, patches, width, memory):
+    X, parameters, scorer, pattern = patches
+    weights, lists = np.random.default_rng(0).random(len(X)), None
+    expected, audit = responsibilities(X, scorer, 1e-3), shortlist.Audit()
+    if width is not None:
+        signing = Signatures.of(shortlist.choose_pivots(parameters))
+        taught = signing.moments(signing.summarise(signing(X), weights, expected), 40, 1)
+        lists, unlisted = Shortlists.of(taught, width).draw_up(signing(X)), expected
+        expected, audit = listed_responsibilities(X, lists, scorer, 1e-3)
+        assert audit.listed > audit.rows * len(lists.members) / len(X)  # some rows strayed
+        assert width > 1 or (expected.log_densities < unlisted.log_densities - 0.1).any()
+    mixture = DeviceMixture(scorer, pattern, replace(device, memory=memory))
+    found, assigned, found_audit = mixture.expect(X, weights, 1e-3, lists)
+    assert found_audit == audit
+    assert_array_equal(assigned.dense() > 0, expected.dense() > 0)
+    assert_allclose(assigned.dense(), expected.dense(), atol=1e-9)
+    statistics = summarise(X, weights, expected, parameters.means, pattern)
+    for name, value in vars(statistics).items():
+        scales = np.abs(value).max(axis=-1, keepdims=True) if np.ndim(value) == 2 else 1
+        assert_allclose(getattr(found, name) / scales, value / scales, rtol=1e-10, atol=1e-10)
 
-    class Counting(Device):
-        def get(self, array):
-            fetched.append(array.shape)
-            return super().get(array)
 
-    X, _ = reference.clusters(300, 4)
-    scorer = scorer_of(np.ones(3), X[[0, 100, 200]], [np.eye(4)] * 3)
-    small = Counting(strict.name, strict.xp, strict.device, memory=2**14)
-    DeviceMixture(scorer, Pattern.of(np.eye(4, dtype=bool)), small).summarise(X, np.ones(300))
-    assert fetched == [(3,), (3, 4), (3, 4), (1,)]
+@pytest.mark.parametrize("memory", [2**28, 2**22])
+def test_the_host_waits_four_times_a_block_and_no_array_outgrows_the_memory(patches, memory):
+    (X, _, scorer, pattern), (device, counts) = patches, counting_device(memory)
+    DeviceMixture(scorer, pattern, device).expect(X, np.ones(len(X)), 1e-3)
+    assert counts.synchronisations == 4
+    assert max(work.bytes for work in counts.work) < memory
+    assert (counts.launches < 70) == (memory == 2**28)
+
+
+def test_a_mixture_too_large_for_the_device_is_refused_with_its_size(patches):
+    _, _, scorer, pattern = patches
+    with pytest.raises(MemoryError, match=r"the mixture takes \d+ MiB"):
+        DeviceMixture(scorer, pattern, replace(strict_device(), spare=lambda: 2**18))

@@ -6,7 +6,7 @@ import scalegmrf as sg
 from scalegmrf.em import shortlist
 from scalegmrf.em.partitions import hard_assignment
 from scalegmrf.em.responsibilities import NEGLIGIBLE, responsibilities
-from scalegmrf.em.shortlist import Shortlists, Signatures
+from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -35,7 +35,7 @@ def shortlisted(model, X, taught):
     signatures = signing(X)
     moments = signing.moments(signing.summarise(signatures, np.ones(len(X)), taught), K, 1)
     lists = Shortlists.of(moments, width=10)
-    return lists.responsibilities(X, signatures, model._fitted.scorer, NEGLIGIBLE)
+    return listed_responsibilities(X, lists.draw_up(signatures), model._fitted.scorer, NEGLIGIBLE)
 
 
 def test_shortlists_give_a_tight_lower_bound_and_exact_scores(exact, patches):

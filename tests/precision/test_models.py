@@ -9,10 +9,9 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 
 from scalegmrf import DebiasedGlasso, Dense, Glasso, KnownSupport, LowRank, grid_support
-from scalegmrf.backend import open_gpu
 from scalegmrf.datasets import laplacian_precision, sample_gmrf
 from scalegmrf.precision.base import Problem
-from tests.devices import strict_device
+from tests.devices import REAL_LIBRARIES, strict_device
 from tests.optimality import (
     assert_valid,
     correlation,
@@ -35,7 +34,7 @@ every_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 DEVICES = [
     pytest.param(strict_device, id="strict"),
     pytest.param(lambda: strict_device(silent_cholesky=True), id="silent"),
-    pytest.param(open_gpu, id="gpu", marks=pytest.mark.gpu),
+    *REAL_LIBRARIES,
 ]
 
 

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from scalegmrf import NoEstimateError, solve_glasso
 from scalegmrf.solvers.glasso.penalised_likelihood import checked_problem, minimise_penalised
-from tests.devices import strict_device
+from tests.devices import REAL_LIBRARIES, strict_device
 from tests.optimality import (
     assert_valid,
     correlation,
@@ -19,10 +19,10 @@ from tests.optimality import (
 )
 
 
-def on_device(silent):
+def on_device(open_device):
     def solve(S, alpha, penalize_diagonal=False, start=None):
         problem = checked_problem(S, alpha, penalize_diagonal, start)
-        return minimise_penalised([problem], strict_device(silent_cholesky=silent), tol=1e-10)[0]
+        return minimise_penalised([problem], open_device(), tol=1e-10)[0]
 
     return solve
 
@@ -30,10 +30,19 @@ def on_device(silent):
 SOLVERS = {
     "descent": solve_glasso,
     "newton": lambda *args, **options: solve_glasso(*args, method="newton", **options),
-    "device": on_device(silent=False),
-    "device with a silent Cholesky": on_device(silent=True),
+    "device": on_device(strict_device),
+    "device with a silent Cholesky": on_device(lambda: strict_device(silent_cholesky=True)),
 }
-every_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
+every_solver = pytest.mark.parametrize(
+    "solve",
+    [
+        *(pytest.param(solve, id=name) for name, solve in SOLVERS.items()),
+        *(
+            pytest.param(on_device(*each.values), id=each.id, marks=each.marks)
+            for each in REAL_LIBRARIES
+        ),
+    ],
+)
 slow_newton = pytest.mark.parametrize(
     "method", ["auto", pytest.param("newton", marks=pytest.mark.exhaustive)]
 )

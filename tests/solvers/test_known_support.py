@@ -11,7 +11,7 @@ from scalegmrf.solvers.known_support.method_choice import Goal, maximise_likelih
 from scalegmrf.solvers.known_support.proportional_scaling import StoppingRule, scale_proportionally
 from scalegmrf.solvers.known_support.scaled_problem import ScaledProblem, SupportProblem
 from scalegmrf.solvers.known_support.support_graph import Graph
-from tests.devices import strict_device
+from tests.devices import REAL_LIBRARIES, strict_device
 from tests.optimality import (
     assert_valid,
     correlation,
@@ -23,11 +23,11 @@ from tests.optimality import (
 )
 
 
-def on_device(silent):
+def on_device(open_device, copies=2):
     def solve(S, mask, start=None):
         # Problems that share one Graph are swept if it suits, and others take Newton steps.
-        problems = [SupportProblem(Graph(mask), S, start) for _ in range(2 if silent else 1)]
-        return maximise_likelihoods(problems, Goal(1e-10, certified=True), strict_device(silent))[0]
+        problems = [SupportProblem(Graph(mask), S, start) for _ in range(copies)]
+        return maximise_likelihoods(problems, Goal(1e-10, certified=True), open_device())[0]
 
     return solve
 
@@ -35,10 +35,19 @@ def on_device(silent):
 SOLVERS = {
     "auto": solve_known_support,
     "newton": lambda *args, **options: solve_known_support(*args, method="newton", **options),
-    "device": on_device(silent=False),
-    "device with a silent Cholesky": on_device(silent=True),
+    "device": on_device(strict_device, copies=1),
+    "device with a silent Cholesky": on_device(lambda: strict_device(silent_cholesky=True)),
 }
-every_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
+every_solver = pytest.mark.parametrize(
+    "solve",
+    [
+        *(pytest.param(solve, id=name) for name, solve in SOLVERS.items()),
+        *(
+            pytest.param(on_device(*each.values), id=each.id, marks=each.marks)
+            for each in REAL_LIBRARIES
+        ),
+    ],
+)
 
 
 @every_solver

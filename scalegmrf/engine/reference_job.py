@@ -1,0 +1,43 @@
+"""A made-up job the shape of a colour patch prior's, on which ``doctor`` times a worker."""
+
+import numpy as np
+
+from scalegmrf.em.maximization import Problems, Update
+from scalegmrf.em.panels import Scorer
+from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.responsibilities import NEGLIGIBLE
+from scalegmrf.em.statistics import Pattern
+from scalegmrf.engine.expectation import EStep
+from scalegmrf.engine.maximization import m_step_rates
+from scalegmrf.engine.rates import Rates
+from scalegmrf.engine.sources import Block
+from scalegmrf.precision.known_support import KnownSupport
+from scalegmrf.support import grid_support
+
+N_COMPONENTS = 200
+_N_ROWS = 8192
+_SOLVED = 9
+
+
+def reference_rates() -> dict[str, Rates]:
+    """Those of each stage, for Gaussians that differ in their width."""
+    rng, support = np.random.default_rng(0), grid_support((8, 8, 3), window=5)
+    n, pattern = support.n_features, Pattern.of(support.mask)
+    precision = np.diag(support.mask.sum(axis=1) + 0.1) - support.mask
+    widths, origin = np.geomspace(1, 100, N_COMPONENTS), np.zeros(n)
+    components = [Component.from_dense(origin, precision / width**2) for width in widths]
+    draws = rng.normal(size=(_N_ROWS, n)) @ np.linalg.inv(np.linalg.cholesky(precision))
+
+    X = draws * rng.choice(widths, (_N_ROWS, 1))
+    e_step = EStep(Scorer.of(Parameters.of(np.ones(N_COMPONENTS), components)), pattern, NEGLIGIBLE)
+    covariance = (draws.T @ draws / len(draws)).take(pattern.entries)
+    updates = [
+        Update(k, len(draws), origin, covariance * widths[k] ** 2, origin, components[k], 1e-3)
+        for k in range(_SOLVED)
+    ]
+    return {
+        f"E-step, blocks of {_N_ROWS:,} rows": e_step.rates(Block(0, X, np.ones(_N_ROWS))),
+        "M-step, components": m_step_rates(
+            Problems(updates, pattern.entries), KnownSupport(support)
+        ),
+    }
