@@ -1,5 +1,6 @@
 """Warnings about data that can be fitted, but probably not as the user meant."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -19,7 +20,7 @@ def warn_of_batches(X: Any) -> None:
             f"{n_rows * n_columns} values. If they are batches of rows with {n_columns} columns, "
             "pass np.concatenate(X), or give each to GMRFMixture.partial_fit. If each is one "
             "sample, such as an image, pass np.stack(X) to avoid this warning.",
-            stacklevel=3,
+            stacklevel=_callers_level(),
         )
 
 
@@ -37,8 +38,16 @@ def warn_of_collinear_columns(parameters: Parameters, names: np.ndarray | None) 
         f"These columns are collinear: {_listed(groups, _MOST_GROUPS_NAMED)}. Each is a linear "
         "function of the others in its group, as with a copy, a total or shares that sum to one. "
         "Edges among them, and the likelihood, say little. Drop a column from each group.",
-        stacklevel=3,
+        stacklevel=_callers_level(),
     )
+
+
+def _callers_level() -> int:
+    """The ``stacklevel`` of the user's own call, which may have come through ``GMRF``."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scalegmrf."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _listed(items: list[str], most: int) -> str:
