@@ -23,7 +23,7 @@ class Block(NamedTuple):
 
     first_row: int
     X: np.ndarray
-    """(m, n), C-contiguous, finite, float32 or float64."""
+    """(m, n), C-contiguous, float32 or float64; finite, but for NaN if the rows allow it."""
     weights: np.ndarray
 
 
@@ -37,6 +37,8 @@ class Rows:
     transform: Transform | None = None
     names: np.ndarray | None = None
     first_row: int = 0
+    allow_nan: bool = False
+    """Whether NaN marks a missing value."""
 
     @property
     def n_rows(self) -> int:
@@ -86,6 +88,8 @@ class Rows:
 
     def _check(self, block: Block) -> None:
         first_row, X, weights = block
+        if self.allow_nan:
+            X = np.where(np.isnan(X), 0, X)
         if not max(float(X.max()), -float(X.min())) < _LARGEST_VALUE:
             row, column = np.argwhere(~(np.abs(X, dtype=np.float64) < _LARGEST_VALUE))[0]
             value = X[row, column]
@@ -94,8 +98,14 @@ class Rows:
             )
             if np.isfinite(value):
                 raise ValueError(f"X has {value:g} at {place}, too large to square. Rescale it.")
-            what = "NaN" if np.isnan(value) else "infinity"
-            raise ValueError(f"X contains {what} at {place}. Drop or impute such rows first.")
+            if np.isinf(value):
+                raise ValueError(
+                    f"X contains infinity at {place}. Drop or correct such rows first."
+                )
+            raise ValueError(
+                f"X contains NaN at {place}. If it marks a missing value, use GMRFMixture or GMRF "
+                "with allow_nan=True."
+            )
         unusable = ~(np.isfinite(weights) & (weights >= 0))
         if unusable.any():
             row = unusable.argmax()
@@ -111,6 +121,7 @@ def as_rows(
     *,
     sample_weight: Any = None,
     allow_missing_chunks: bool = False,
+    allow_nan: bool = False,
 ) -> Rows:
     """Wrap an array, DataFrame, DataArray, Dask collection, Zarr array, or Zarr path or URL."""
     rows, names = X, _column_names(X)
@@ -129,6 +140,8 @@ def as_rows(
         raise ValueError(
             f"X has {what} (shape={rows.values.shape}) while a minimum of 1 is required."
         )
+    if allow_nan:
+        rows = replace(rows, allow_nan=True)
     if sample_weight is None:
         return rows
     weights = _as_array(sample_weight, "sample_weight", storage_options, allow_missing_chunks)
@@ -144,12 +157,12 @@ def as_rows(
 
 def is_dask_array(value: object) -> bool:
     """Without importing Dask for the sake of asking."""
-    return _is_instance(value, "dask.array", "Array")
+    return is_instance(value, "dask.array", "Array")
 
 
 def is_stored(value: object) -> bool:
     """Whether ``value`` is a ``StoredRows``, without importing Zarr for the sake of asking."""
-    return _is_instance(value, "scalegmrf.storage.stored_rows", "StoredRows")
+    return is_instance(value, "scalegmrf.storage.stored_rows", "StoredRows")
 
 
 def _pieces(array: Any, size: int) -> Iterator[np.ndarray]:
@@ -161,7 +174,7 @@ def _pieces(array: Any, size: int) -> Iterator[np.ndarray]:
 def _share_their_partitions(X: Any, weights: Any) -> bool:
     """Whether these are columns of one Dask DataFrame, or were computed from them row by row."""
     frames = "dask.dataframe"
-    if not (_is_instance(X, frames, "DataFrame") and _is_instance(weights, frames, "Series")):
+    if not (is_instance(X, frames, "DataFrame") and is_instance(weights, frames, "Series")):
         return False
     from dask.dataframe.dask_expr._expr import are_co_aligned
 
@@ -187,19 +200,20 @@ def _side_by_side(X: Any, weights: Any) -> Any:
 def _is_zarr_source(value: object) -> bool:
     kinds = [("zarr", "Array"), ("zarr", "Group"), ("zarr.abc.store", "Store")]
     kinds += [("zarr.storage", "StorePath"), ("fsspec", "FSMap")]
-    return isinstance(value, str | os.PathLike) or any(_is_instance(value, *kind) for kind in kinds)
+    return isinstance(value, str | os.PathLike) or any(is_instance(value, *kind) for kind in kinds)
 
 
-def _is_instance(value: object, module: str, name: str) -> bool:
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Without importing the module for the sake of asking."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def _as_array(value: Any, name: str, storage_options: StorageOptions, allow_missing: bool) -> Any:
     if scipy.sparse.issparse(value):
         raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.toarray().")
-    if _is_instance(value, "xarray", "Dataset"):
+    if is_instance(value, "xarray", "Dataset"):
         raise TypeError(f"{name} is a Dataset. Pass one of its variables: {list(value.data_vars)}.")
-    if _is_instance(value, "xarray", "DataArray"):
+    if is_instance(value, "xarray", "DataArray"):
         value = value.data
     if _is_zarr_source(value):
         from scalegmrf.storage.stored_rows import StoredRows
@@ -210,11 +224,15 @@ def _as_array(value: Any, name: str, storage_options: StorageOptions, allow_miss
         array = _numeric_frame(value, name).to_dask_array(lengths=True)
     elif is_dask_array(value):
         array = value.copy().compute_chunk_sizes() if np.isnan(value.shape).any() else value
+        if isinstance(array._meta, np.ma.MaskedArray):
+            array = array.map_blocks(_unmasked, meta=np.empty((0,) * array.ndim))
     else:
         if np.ma.is_masked(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = _unmasked(value)
         array = np.asarray(_numeric_frame(value, name))
         if array.dtype == object:
+            if pandas := sys.modules.get("pandas"):
+                array = np.where(pandas.isna(array), np.nan, array)
             array = array.astype(np.float64)
     if array.dtype.kind == "c":
         raise ValueError("Complex data not supported. Pass real and imaginary parts as columns.")
@@ -223,10 +241,17 @@ def _as_array(value: Any, name: str, storage_options: StorageOptions, allow_miss
     return array
 
 
+def _unmasked(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
+
+
 def _numeric_frame(value: Any, name: str) -> Any:
     """A pandas or Dask DataFrame with one NumPy dtype; anything else as it is."""
     if not hasattr(getattr(value, "dtypes", None), "items"):
         return value
+    if is_instance(value, "pandas", "DataFrame") and "object" in map(str, value.dtypes):
+        # pd.NA or None among numbers makes a column of objects.
+        value = value.where(value.notna(), np.nan).infer_objects()
     other = [column for column, dtype in value.dtypes.items() if dtype.kind not in "biufc"]
     if other:
         raise ValueError(f"The columns {other} of {name} are not numeric. Drop or encode them.")
@@ -237,7 +262,7 @@ def _numeric_frame(value: Any, name: str) -> Any:
 
 def _column_names(X: Any) -> np.ndarray | None:
     labels = getattr(X, "columns", None)
-    if _is_instance(X, "xarray", "DataArray"):
+    if is_instance(X, "xarray", "DataArray"):
         labels = X.indexes.get(X.dims[1]) if X.ndim == 2 else None
     if labels is None or not all(isinstance(label, str) for label in labels):
         return None

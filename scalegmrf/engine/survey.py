@@ -13,19 +13,21 @@ from scalegmrf.jit import kernel
 
 @dataclass(frozen=True)
 class Columns:
-    """The weighted mean and variance of each column."""
+    """The weighted mean and variance of each column's observed values."""
 
     weight: float
     means: np.ndarray
     variances: np.ndarray
+    observed: np.ndarray
+    """(n,): the weight of those values."""
 
     def __add__(self, other: "Columns") -> "Columns":
         if not (self.weight and other.weight):
             return self if self.weight else other
-        weight, apart = self.weight + other.weight, other.means - self.means
-        share = other.weight / weight
+        observed, apart = self.observed + other.observed, other.means - self.means
+        share = other.observed / np.where(observed > 0, observed, 1)
         variances = (1 - share) * (self.variances + share * apart**2) + share * other.variances
-        return Columns(weight, self.means + share * apart, variances)
+        return Columns(self.weight + other.weight, self.means + share * apart, variances, observed)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Survey:
 
     positives: np.ndarray
     """For each block, its rows of positive weight."""
+    n_incomplete: int
+    """Rows with a missing value, whatever their weight."""
     columns: Columns
     values_digest: bytes
     weights_digest: bytes
@@ -41,6 +45,7 @@ class Survey:
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
             np.concatenate([self.positives, other.positives]),
+            self.n_incomplete + other.n_incomplete,
             self.columns + other.columns,
             hashlib.sha256(self.values_digest + other.values_digest).digest(),
             hashlib.sha256(self.weights_digest + other.weights_digest).digest(),
@@ -59,7 +64,7 @@ class Survey:
 
 def survey(table: Table, *, fingerprint: bool) -> Survey:
     """Raises ValueError for a row that cannot be used. Digests depend on values, not dtypes."""
-    work = partial(_survey_block, fingerprint=fingerprint)
+    work = partial(_survey_block, fingerprint=fingerprint, allow_nan=table.rows.allow_nan)
     result: Survey = table.reduce(work, check=True, name="survey")
     return result
 
@@ -69,10 +74,28 @@ def digest(array: np.ndarray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(array, "<f8").data).digest()
 
 
-def _survey_block(block: Block, fingerprint: bool) -> Survey:
-    digests = (digest(block.X), digest(block.weights)) if fingerprint else (b"", b"")
-    columns = Columns(*_column_moments(block.X, block.weights))
-    return Survey(np.array([np.count_nonzero(block.weights)]), columns, *digests)
+def _survey_block(block: Block, fingerprint: bool, allow_nan: bool) -> Survey:
+    _, X, weights = block
+    if n_incomplete := int(np.isnan(X).any(axis=1).sum()) if allow_nan else 0:
+        X = np.where(np.isnan(X), np.nan, X)  # NaN has many bit patterns, and a digest needs one
+        columns = _observed_columns(X, weights)
+    else:
+        total, means, variances = _column_moments(X, weights)
+        columns = Columns(total, means, variances, np.full(len(means), total))
+    digests = (digest(X), digest(weights)) if fingerprint else (b"", b"")
+    return Survey(np.array([np.count_nonzero(weights)]), n_incomplete, columns, *digests)
+
+
+def _observed_columns(X: np.ndarray, weights: np.ndarray) -> Columns:
+    """Taken about each column's heaviest value, so that a constant one has no variance at all."""
+    shares = np.where(np.isnan(X), 0, weights[:, None])
+    observed, origin = shares.sum(axis=0), X[shares.argmax(axis=0), np.arange(X.shape[1])]
+    origin = np.where(observed > 0, origin, 0).astype(np.float64)
+    shares /= np.where(observed > 0, observed, 1)
+    d = np.where(shares > 0, X - origin, 0)
+    shifts = (shares * d).sum(axis=0)
+    variances = (shares * (d - shifts) ** 2).sum(axis=0)
+    return Columns(float(weights.sum()), origin + shifts, variances, observed)
 
 
 @kernel

@@ -13,6 +13,7 @@ from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.run import Iterate
 from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.engine.sources import Rows
 from scalegmrf.fitting.streaming import Seen
 from scalegmrf.limits import check_memory
 
@@ -52,6 +53,11 @@ class Fitted:
         return Density.of(self.parameters)
 
     @cached_property
+    def density_with_gaps(self) -> Density:
+        """For rows that may hold NaN."""
+        return Density.of(self.parameters, allow_nan=True)
+
+    @cached_property
     def variances(self) -> np.ndarray:
         with one_blas_thread():
             return read_only(np.stack([each.variances() for each in self.parameters.components]))
@@ -63,6 +69,9 @@ class Fitted:
     @cached_property
     def covariances(self) -> np.ndarray:
         return self._stack(Component.covariance)
+
+    def density_for(self, rows: Rows) -> Density:
+        return self.density_with_gaps if rows.allow_nan else self.density
 
     def sample(self, n_samples: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
         """Rows, grouped by component, and their components."""

@@ -7,9 +7,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from scalegmrf.engine import outputs
+from scalegmrf.em.densities import Density
 from scalegmrf.engine.sources import Rows, as_rows
 from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.graphs import Edge
@@ -34,6 +35,10 @@ class GMRF(BaseEstimator):
         How the precision matrix is estimated. The default is ``AdaptiveGraph()``.
     zero_mean : bool
         Hold the mean at zero, as scikit-learn's ``assume_centered`` does.
+    allow_nan : bool
+        Take NaN, masked entries and ``pd.NA`` as missing at random, and fit by exact EM.
+    tol, max_iter : float and int
+        With ``allow_nan``, EM stops when a pass gains under ``tol`` nats per row, or at the limit.
     reg_covar : float or None
         Added to every variance, in the data's squared units. The default adds a millionth of each.
     device : "auto", "cpu" or "gpu"
@@ -44,6 +49,8 @@ class GMRF(BaseEstimator):
     ----------
     location_, precision_, covariance_ : (n,), (n, n) and (n, n) arrays
         Read-only. ``covariance_`` is the inverse of ``precision_``.
+    n_iter_ : int
+        EM's passes over the rows, or 1 without ``allow_nan``.
     n_features_in_, feature_names_in_
         The names only if ``X`` had text column names.
 
@@ -64,12 +71,18 @@ class GMRF(BaseEstimator):
         precision: PrecisionModel | None = None,
         *,
         zero_mean: bool = False,
+        allow_nan: bool = False,
+        tol: float = 1e-8,
+        max_iter: int = 500,
         reg_covar: float | None = None,
         device: str = "auto",
         allow_missing_chunks: bool = False,
     ) -> None:
         self.precision = precision
         self.zero_mean = zero_mean
+        self.allow_nan = allow_nan
+        self.tol = tol
+        self.max_iter = max_iter
         self.reg_covar = reg_covar
         self.device = device
         self.allow_missing_chunks = allow_missing_chunks
@@ -87,10 +100,13 @@ class GMRF(BaseEstimator):
         return self._result().score_samples(self._known_rows(X))
 
     def mahalanobis(self, X: Any) -> Any:
-        """(N,): each row's *squared* Mahalanobis distance. Lazy for Dask or Zarr input."""
+        """(N,): each row's *squared* Mahalanobis distance, in its observed columns.
+
+        Lazy for Dask or Zarr input.
+        """
         root = np.linalg.cholesky(self.precision_)
         distances = partial(_squared_distances, location=self.location_, root=root)
-        return outputs.per_row(self._known_rows(X), self._result()._fitted.density, distances)
+        return self._result()._per_row(self._known_rows(X), distances)
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Akaike's criterion, counting only the free parameters. Lower is better."""
@@ -99,6 +115,18 @@ class GMRF(BaseEstimator):
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The Bayesian criterion, counting only the free parameters. Lower is better."""
         return self._result().bic(self._known_rows(X), sample_weight)
+
+    def impute(self, X: Any, *, return_std: bool = False) -> Any:
+        """``X`` with its missing values filled in, as by ``GMRFMixture.impute``."""
+        return self._result().impute(X, return_std=return_std)
+
+    def marginal(self, columns: Any) -> Self:
+        """The fitted Gaussian of some columns, given by number or name, in that order."""
+        return self._of(self._result().marginal(columns), self._stopping())
+
+    def condition(self, columns: Any, values: Any) -> Self:
+        """The fitted Gaussian of the other columns, where ``columns`` have ``values``."""
+        return self._of(self._result().condition(columns, values), self._stopping())
 
     def set_params(self, **params: Any) -> Self:
         """As in scikit-learn. ``precision__name`` also reaches the default precision model."""
@@ -125,7 +153,7 @@ class GMRF(BaseEstimator):
     ) -> None:
         """Write a model file atomically, for ``scalegmrf.load``."""
         mixture = to_record(self._result())
-        record = Record("gaussian", mixture.meta, mixture.arrays)
+        record = Record("gaussian", mixture.meta | {"stopping": self._stopping()}, mixture.arrays)
         write_record(path, record, overwrite=overwrite, storage_options=storage_options)
 
     @property
@@ -145,14 +173,29 @@ class GMRF(BaseEstimator):
         mixture = from_record(record)
         if len(mixture.weights_) != 1:
             raise ValueError(f"one Gaussian was promised, but there are {len(mixture.weights_)}")
-        return cls(**{name: getattr(mixture, name) for name in cls().get_params()})._adopt(mixture)
+        return cls._of(mixture, record.meta.get("stopping", {}))
+
+    @classmethod
+    def _of(cls, mixture: GMRFMixture, stopping: dict[str, Any]) -> Self:
+        shared = cls().get_params().keys() - {"tol", "max_iter"}
+        return cls(**{name: getattr(mixture, name) for name in shared}, **stopping)._adopt(mixture)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = bool(self.allow_nan)
+        return tags
+
+    def _stopping(self) -> dict[str, Any]:
+        return {"tol": float(self.tol), "max_iter": int(self.max_iter)}
 
     def _as_mixture(self) -> GMRFMixture:
-        """With one component, EM's start is already the answer."""
-        return GMRFMixture(1, max_iter=0, exact=True, random_state=0, **self.get_params(deep=False))
+        """With one component and no missing value, EM's start is already the answer."""
+        arguments = self.get_params(deep=False) | ({} if self.allow_nan else {"max_iter": 0})
+        return GMRFMixture(1, exact=True, random_state=0, **arguments)
 
     def _adopt(self, mixture: GMRFMixture) -> Self:
         self._mixture = mixture
+        self.n_iter_ = max(mixture.n_iter_, 1)
         self.n_features_in_ = mixture.n_features_in_
         self.__dict__.pop("feature_names_in_", None)
         if hasattr(mixture, "feature_names_in_"):
@@ -165,11 +208,15 @@ class GMRF(BaseEstimator):
 
     def _known_rows(self, X: Any) -> Rows:
         """Rows under the fitted names, so that the mixture does not repeat a warning."""
-        rows = as_rows(X, allow_missing_chunks=self.allow_missing_chunks)
+        rows = as_rows(X, allow_missing_chunks=self.allow_missing_chunks, allow_nan=self.allow_nan)
         check_columns(rows, self)
         return replace(rows, names=getattr(self, "feature_names_in_", rows.names))
 
 
-def _squared_distances(X: np.ndarray, _: Any, location: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _squared_distances(
+    X: np.ndarray, density: Density, location: np.ndarray, root: np.ndarray
+) -> np.ndarray:
+    if density.conditionals is not None:  # a conditional mean adds nothing to the distance
+        X = density.imputed(X.astype(np.float64), with_deviations=False)[:, 0]
     whitened = (X - location) @ root
     return np.vecdot(whitened, whitened)

@@ -1,6 +1,7 @@
 """The mixture estimator."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -8,13 +9,13 @@ import numpy as np
 import scipy.sparse
 from sklearn.base import DensityMixin
 from sklearn.mixture import GaussianMixture
-from sklearn.utils import check_random_state, check_scalar
+from sklearn.utils import Tags, check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from scalegmrf.em.parameters import Component
 from scalegmrf.engine import outputs
 from scalegmrf.engine.sources import Rows, as_rows
-from scalegmrf.estimators import conversion
+from scalegmrf.estimators import conversion, imputation, submodels
 from scalegmrf.estimators.credentials import DiscreetEstimator
 from scalegmrf.estimators.data_warnings import warn_of_batches, warn_of_collinear_columns
 from scalegmrf.estimators.default_precision import with_default_precision
@@ -53,6 +54,9 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         ``Diagonal``, ``Spherical`` or ``Tied``.
     zero_mean : bool
         Hold every mean at zero.
+    allow_nan : bool
+        Take NaN, masked entries and ``pd.NA`` as missing at random, and fit by exact EM. Scores and
+        predictions then use each row's observed columns.
     tol : float
         Stop when a step gains less than this, in nats per row, and so would all later ones.
     reg_covar : float or None
@@ -116,6 +120,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         *,
         precision: PrecisionModel | None = None,
         zero_mean: bool = False,
+        allow_nan: bool = False,
         tol: float = 1e-3,
         reg_covar: float | None = None,
         max_iter: int = 100,
@@ -136,6 +141,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         self.n_components = n_components
         self.precision = precision
         self.zero_mean = zero_mean
+        self.allow_nan = allow_nan
         self.tol = tol
         self.reg_covar = reg_covar
         self.max_iter = max_iter
@@ -206,15 +212,15 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
 
     def predict(self, X: Any) -> Any:
         """(N,): each row's likeliest component. Lazy for Dask or Zarr input."""
-        return outputs.per_row(self._known_rows(X), self._fitted.density, outputs.labels)
+        return self._per_row(X, outputs.labels)
 
     def predict_proba(self, X: Any) -> Any:
         """(N, K): each component's share of each row. Lazy for Dask or Zarr input."""
-        return outputs.per_row(self._known_rows(X), self._fitted.density, outputs.probabilities)
+        return self._per_row(X, outputs.probabilities)
 
     def score_samples(self, X: Any) -> Any:
         """(N,): each row's log-density, in nats. Lazy for Dask or Zarr input."""
-        return outputs.per_row(self._known_rows(X), self._fitted.density, outputs.log_densities)
+        return self._per_row(X, outputs.log_densities)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density of the rows, in nats."""
@@ -244,6 +250,42 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         if not isinstance(rng, np.random.Generator):
             rng = check_random_state(rng)
         return self._result().sample(n_samples, rng)
+
+    def impute(self, X: Any, *, return_std: bool = False) -> Any:
+        """``X``, with each missing value replaced by its mean given the rest of its row.
+
+        The result has the shape and labels of ``X``, and is lazy for Dask or Zarr input.
+        ``return_std`` adds a second such table of conditional standard deviations, which are zero
+        where a value was observed. This needs no ``allow_nan``.
+
+        Examples
+        --------
+        >>> model = GMRFMixture.from_parameters([1], [[0, 0]], covariances=[[[1, 0.8], [0.8, 1]]])
+        >>> model.impute([[2.0, np.nan]], return_std=True)
+        (array([[2. , 1.6]]), array([[0. , 0.6]]))
+        """
+        density = self._result().density_with_gaps
+        if imputation.is_dask_frame(X):
+            self._known_rows(imputation.example_of(X))
+            return imputation.imputed_partitions(X, density, return_std)
+        rows = replace(self._known_rows(X), allow_nan=True)
+        return imputation.imputed(X, rows, density, return_std)
+
+    def marginal(self, columns: Any) -> "GMRFMixture":
+        """The fitted mixture of some columns, given by number or name, in that order."""
+        return _adopting(submodels.marginal(*self._parts(), columns))
+
+    def condition(self, columns: Any, values: Any) -> "GMRFMixture":
+        """The fitted mixture of the other columns, where ``columns`` have ``values``.
+
+        Examples
+        --------
+        >>> model = GMRFMixture.from_parameters([1], [[0, 0]], covariances=[[[1, 0.8], [0.8, 1]]])
+        >>> given = model.condition([0], [2.0])
+        >>> given.means_, given.variances_
+        (array([[1.6]]), array([[0.36]]))
+        """
+        return _adopting(submodels.conditional(*self._parts(), columns, values))
 
     def graph(self, component: int) -> scipy.sparse.csr_array:
         """(n, n): the partial correlation on each edge of one component's graph."""
@@ -337,6 +379,11 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
             )
         super().__setattr__(name, value)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = bool(self.allow_nan)
+        return tags
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 
@@ -357,9 +404,16 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         check_is_fitted(self)
         return self._fitted
 
+    def _parts(self) -> tuple[Fitted, dict[str, Any], np.ndarray | None]:
+        """The result, the arguments and the columns' names."""
+        return self._result(), self.get_params(deep=False), getattr(self, "feature_names_in_", None)
+
     def _record(self) -> Record:
-        names = getattr(self, "feature_names_in_", None)
-        return pack_model(self._result(), self.get_params(deep=False), names)
+        return pack_model(*self._parts())
+
+    def _per_row(self, X: Any, output: outputs.Output) -> Any:
+        rows = self._known_rows(X)
+        return outputs.per_row(rows, self._fitted.density_for(rows), output)
 
     def _rows(self, X: Any, sample_weight: Any) -> Rows:
         return as_rows(
@@ -367,6 +421,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
             self.storage_options,
             sample_weight=sample_weight,
             allow_missing_chunks=self.allow_missing_chunks,
+            allow_nan=self.allow_nan,
         )
 
     def _known_rows(self, X: Any, sample_weight: Any = None) -> Rows:
@@ -376,7 +431,8 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         return rows
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
-        return outputs.log_likelihood(self._known_rows(X, sample_weight), self._fitted.density)
+        rows = self._known_rows(X, sample_weight)
+        return outputs.log_likelihood(rows, self._fitted.density_for(rows))
 
     def _component(self, component: int) -> Component:
         components = self._result().parameters.components
@@ -391,3 +447,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
             "precisions": parameters.n_parameters,
         }
         return sum(counts[part] for part in counts.keys() - fixed_parts(self.fixed))
+
+
+def _adopting(submodel: submodels.Submodel) -> GMRFMixture:
+    return GMRFMixture(**submodel.arguments)._adopt(submodel.fitted, submodel.names)

@@ -24,7 +24,7 @@ from scalegmrf.engine.sources import Rows
 from scalegmrf.engine.survey import digest, survey
 from scalegmrf.estimators.arguments import encode
 from scalegmrf.estimators.fitted import Fitted
-from scalegmrf.estimators.validation import check_enough_rows
+from scalegmrf.estimators.validation import check_enough_rows, check_observed
 from scalegmrf.fitting.convergence import Stop, outcome
 from scalegmrf.fitting.data import Data
 from scalegmrf.fitting.restarts import best_run
@@ -137,6 +137,8 @@ def _surveyed(
     table = Table(rows, runner, settings.n_components)
     totals = survey(table, fingerprint=fingerprint)
     check_enough_rows(totals.n_rows, least_rows or settings.n_components)
+    if least_rows is None:  # a later batch may lack a column
+        check_observed(totals.columns.observed, rows.names)
     return Steps(Data(table, totals, seed), settings, placement)
 
 

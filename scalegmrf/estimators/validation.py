@@ -29,7 +29,7 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
     _check_not_negative(arguments["tol"], "tol")
     if arguments["reg_covar"] is not None:
         _check_not_negative(arguments["reg_covar"], "reg_covar")
-    for name in ("zero_mean", "exact", "warm_start", "allow_missing_chunks"):
+    for name in ("zero_mean", "exact", "warm_start", "allow_nan", "allow_missing_chunks"):
         check_scalar(arguments[name], name, (bool, np.bool_))
     if arguments["device"] not in _DEVICES:
         raise ValueError(f"device must be one of {_DEVICES}, not {arguments['device']!r}.")
@@ -98,6 +98,14 @@ def check_enough_rows(n_rows: int, n_components: int) -> None:
             f"n_components={n_components} is more than the {n_rows} rows to fit "
             f"(n_samples={n_rows}). Use fewer components."
         )
+
+
+def check_observed(observed: np.ndarray, names: np.ndarray | None) -> None:
+    """``observed`` is the (n,) weight of each column's values."""
+    if len(empty := np.flatnonzero(observed == 0)):
+        label = str(empty[0]) if names is None else repr(names[empty[0]])
+        others = f", and nor have {len(empty) - 1} more" if len(empty) > 1 else ""
+        raise ValueError(f"Column {label} of X has no value{others}. Drop such columns.")
 
 
 def check_columns(rows: Rows, estimator: Any, n_columns: int | None = None) -> None:

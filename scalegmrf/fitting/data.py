@@ -1,6 +1,6 @@
 """The rows of one fit: all of them, fresh batches, and the small samples that stay the same."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +9,9 @@ from scalegmrf.em.floors import recording_steps
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.runner import Runner
-from scalegmrf.engine.sources import Block
+from scalegmrf.engine.sources import Block, Transform
 from scalegmrf.engine.survey import Survey, survey
+from scalegmrf.fitting import filling
 
 # The gain of a step varies by a few nats from patch to patch, so this measures it to 0.03.
 _MONITOR_ROWS = 2**14
@@ -21,7 +22,11 @@ _MOST_BLOCK_VALUES = 2**23
 
 @dataclass(frozen=True)
 class Data:
-    """A table that has been surveyed."""
+    """A table that has been surveyed.
+
+    ``batch`` and ``sample`` serve the starts, and so fill in missing values. The E-step reads
+    ``batch_as_given`` and ``monitor``.
+    """
 
     table: Table
     survey: Survey
@@ -48,7 +53,18 @@ class Data:
     def runner(self) -> Runner:
         return self.table.runner
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any value is missing."""
+        return self.survey.n_incomplete > 0
+
     def batch(self, size: int | None, rng: np.random.Generator, n_components: int) -> Table:
+        """``batch_as_given``, with any missing values filled in."""
+        return self._filled(self.batch_as_given(size, rng, n_components))
+
+    def batch_as_given(
+        self, size: int | None, rng: np.random.Generator, n_components: int
+    ) -> Table:
         """``size`` random rows, or all of them, in blocks that suit ``n_components``."""
         if size is None or size >= self.n_rows:
             return self._whole
@@ -56,9 +72,21 @@ class Data:
         return rows.in_blocks_of(_block_size(self.n_columns, n_components))
 
     def sample(self, size: int, rng: np.random.Generator, least: int = 2) -> Table:
-        """Up to ``size`` random rows, held in this process."""
+        """Up to ``size`` random rows, held in this process, with any missing values filled in."""
+        return self._filled(self._sample_as_given(size, rng, least))
+
+    def _sample_as_given(self, size: int, rng: np.random.Generator, least: int = 2) -> Table:
         size = min(size, max(_MOST_SAMPLE_VALUES // self.n_columns, least))
         return draw(self.table, self.survey.positives, size, rng).load()
+
+    def _filled(self, table: Table) -> Table:
+        return _with_transform(table, self._filler) if self.has_gaps else table
+
+    @cached_property
+    def _filler(self) -> filling.Filler:
+        rng, transform = np.random.default_rng([self.seed, 4]), self.table.rows.transform
+        _, X, weights = as_block(self._sample_as_given(filling.SAMPLE_ROWS, rng))
+        return filling.Filler.of(X, weights, self.survey.columns, self.seed, transform)
 
     @cached_property
     def _whole(self) -> Table:
@@ -67,17 +95,22 @@ class Data:
     @cached_property
     def monitor(self) -> Table:
         """The sample on which steps that read different batches are compared."""
-        return self.sample(_MONITOR_ROWS, np.random.default_rng([self.seed, 3]))
+        return self._sample_as_given(_MONITOR_ROWS, np.random.default_rng([self.seed, 3]))
 
     @cached_property
     def recording_steps(self) -> np.ndarray:
         """(n,): see ``em.floors``."""
         if self.known_steps is not None:
             return self.known_steps
-        return recording_steps(as_block(self.monitor).X)
+        X = as_block(self.monitor).X
+        if not self.has_gaps:
+            return recording_steps(X)
+        return np.concatenate([recording_steps(own[~np.isnan(own), None]) for own in X.T])
 
     def subset(self, sample: Table) -> "Data":
-        """A sample, as data to fit in its own right."""
+        """A sample, as data to fit in its own right. Its missing values are missing again."""
+        if self.has_gaps:
+            sample = _with_transform(sample, self.table.rows.transform)
         totals = survey(sample, fingerprint=False)
         return Data(sample, totals, self.seed, self.recording_steps, self.row_weight)
 
@@ -92,6 +125,11 @@ class Data:
         tiny = 1e-12 * target + 1e-24 * whole.means**2 + 1e-300  # for constant columns
         ratios = (squares + tiny) / (variance + tiny)
         return float((ratios - 1 - np.log((target + tiny) / (variance + tiny))).sum() / 2)
+
+
+def _with_transform(table: Table, transform: Transform | None) -> Table:
+    rows = replace(table.rows, transform=transform)
+    return Table(rows, table.runner, table.n_components, table.block_size)
 
 
 def _block_size(n_columns: int, n_components: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from scalegmrf.em import floors, shortlist
 from scalegmrf.em.diagonal_splits import pull_apart_diagonals
+from scalegmrf.em.incomplete_rows import Conditionals
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.moves import Moves, pull_apart
 from scalegmrf.em.panels import Scorer
@@ -18,6 +19,7 @@ from scalegmrf.em.shortlist import Shortlists, SignatureModel, Signatures
 from scalegmrf.em.statistics import Pattern, Statistics
 from scalegmrf.em.tied import TiedScorer
 from scalegmrf.engine.expectation import EStep, Sums, sum_e_step
+from scalegmrf.engine.missing_expectation import MissingEStep
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
 from scalegmrf.engine.tied_expectation import TiedEStep
@@ -105,16 +107,19 @@ class Steps:
     ) -> Expectation:
         """The E-step. ``width`` is that of the shortlists, if the pass takes them."""
         parameters, n_components = iterate.parameters, len(iterate.parameters.weights)
-        table = self.data.batch(plan.batch_rows, rng, n_components)
+        table = self.data.batch_as_given(plan.batch_rows, rng, n_components)
         peaks = self._peaks(iterate)
-        work: EStep | TiedEStep
-        if isinstance(self.settings.model, Tied) and (tied := TiedScorer.of(parameters, peaks)):
+        may_tie = isinstance(self.settings.model, Tied) and not self.data.has_gaps
+        work: EStep | MissingEStep | TiedEStep
+        if may_tie and (tied := TiedScorer.of(parameters, peaks)):
             work, model, width = TiedEStep(tied, self.pattern), None, None
             sums: Sums = table.reduce(work, name="e-step")
         else:
             negligible = NEGLIGIBLE if plan.is_exact else _ROUGH_SHARE
             exact = EStep(Scorer.of(parameters, peaks), self.pattern, negligible)
-            work, sums, model, width = self._read(table, exact, iterate, plan, width, rng)
+            gaps = Conditionals.of(parameters, exact.scorer.exact) if self.data.has_gaps else None
+            work, sums, model, width = self._read(table, exact, gaps, iterate, plan, width, rng)
+            work = work if gaps is None else MissingEStep(work, gaps)
 
         moments = self.moments(sums.statistics, parameters.means)
         on_monitor = None
@@ -216,6 +221,7 @@ class Steps:
         self,
         table: Table,
         exact: EStep,
+        gaps: Conditionals | None,
         iterate: Iterate,
         plan: Pass,
         width: float | None,
@@ -223,12 +229,18 @@ class Steps:
     ) -> tuple[EStep, Sums, SignatureModel | None, float | None]:
         """The task that read the table, its sums, and the shortlists' model and width, if any."""
         model, n_components = None, len(iterate.parameters.weights)
-        if plan.scoring is Scoring.SHORTLIST:
-            model = iterate.signatures or self._learn_signatures(iterate.parameters, exact, rng)
+        # Only complete rows have signatures, so shortlists save little unless they are the most.
+        if (
+            plan.scoring is Scoring.SHORTLIST
+            and 2 * self.data.survey.n_incomplete < self.data.n_rows
+        ):
+            model = iterate.signatures or self._learn_signatures(
+                iterate.parameters, exact, gaps, rng
+            )
         while model and width:
             lists = Shortlists.of(model.moments, width)
             listing = replace(exact, signatures=Signatures.of(model.pivots), shortlists=lists)
-            sums = sum_e_step(table, listing, self.placement)
+            sums = self._sum(table, listing, gaps)
             audit = sums.audit
             logger.debug(
                 "Shortlists of %.1f components missed %d of %d audited rows",
@@ -241,16 +253,26 @@ class Steps:
                 width += _WIDENING
             else:
                 return listing, sums, self._updated(model, listing, sums, plan.discount), width
-        return exact, sum_e_step(table, exact, self.placement), model, width
+        return exact, self._sum(table, exact, gaps), model, width
+
+    def _sum(self, table: Table, work: EStep, gaps: Conditionals | None) -> Sums:
+        if gaps is None:
+            return sum_e_step(table, work, self.placement)
+        sums: Sums = table.reduce(MissingEStep(work, gaps), name="e-step")
+        return sums
 
     def _learn_signatures(
-        self, parameters: Parameters, exact: EStep, rng: np.random.Generator
+        self,
+        parameters: Parameters,
+        exact: EStep,
+        gaps: Conditionals | None,
+        rng: np.random.Generator,
     ) -> SignatureModel:
         """From a small batch, in which each row meets every component."""
         n_components, pivots = len(parameters.weights), shortlist.choose_pivots(parameters)
-        table = self.data.batch(_TEACHING_ROWS * n_components, rng, n_components)
+        table = self.data.batch_as_given(_TEACHING_ROWS * n_components, rng, n_components)
         work = replace(exact, signatures=Signatures.of(pivots))
-        sums = sum_e_step(table, work, self.placement)
+        sums = self._sum(table, work, gaps)
         return SignatureModel(pivots, self._signatures(work, sums))
 
     def _updated(

@@ -73,11 +73,20 @@ def test_real_tables_give_scikit_learns_model(table, kind, start, data_folder):
 
 
 def test_restarts_and_samples_draw_from_the_callers_generator_as_scikit_learn_does():
-    ours, theirs = both(5, n_init=3, init_params="random_from_data", means_init=None)
+    ours, theirs = both(5, n_init=3, init_params="random_from_data")
     for model in (ours, theirs):
         model.set_params(random_state=np.random.RandomState(0)).fit(X)
     assert_same_model(ours, theirs, X)
     assert_allclose(ours.sample(9)[0], theirs.sample(9)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("start", ["kmeans", "k-means++", "random", "random_from_data"])
+def test_the_means_of_a_start_can_be_read_and_given_back(start):
+    models = both(3, init_params=start, max_iter=0)
+    for model in models:
+        means = model.set_params(random_state=np.random.RandomState(0)).fit(X).means_
+        model.set_params(means_init=means, init_params="kmeans", max_iter=2000, tol=1e-7).fit(X)
+    assert_same_model(*models, X)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -83,11 +83,11 @@ def test_an_empty_diagonal_component_is_given_half_of_another():
 def test_a_wide_diagonal_model_makes_no_square_array(tmp_path):
     n, labels = 20_000, np.arange(30) % 3
     rows = np.random.default_rng(0).normal(size=(30, n)) + 2 * labels[:, None]
-    model = sg.GMRFMixture(3, precision=sg.Diagonal(), random_state=0, exact=True)
+    model = sg.GMRFMixture(3, precision=sg.Diagonal(), random_state=0)
     model.fit(rows[:, :5]).predict(rows[:, :5])  # compiles
     tracemalloc.start()
     try:
-        model.fit(rows).save(tmp_path / "model.npz")
+        model.fit(rows).partial_fit(rows).save(tmp_path / "model.npz")
         model = sg.load(tmp_path / "model.npz")
         found, (draws, _), edges = model.predict(rows), model.sample(2), model.edges(0)
         _, peak = tracemalloc.get_traced_memory()
