@@ -22,6 +22,7 @@ from scalegmrf.engine.runner import despite_lost_workers
 from scalegmrf.engine.sources import Block, Rows
 
 _LONGEST_QUEUE = 3  # keeps a GPU busy; any further thread does better to work on its own core
+_SAVING_OF_SHORTLISTS = 3  # measured on colour patches with K = 200
 _TIMINGS = 2  # of which the shorter counts, since a first run compiles
 
 _Outcome = tuple[Statistics, Responsibilities, Audit]
@@ -96,7 +97,7 @@ class EStep:
         on_core = min(seconds(partial(self._on_core, block, lists)) for _ in range(_TIMINGS))
 
         def timings(device: Device) -> list[tuple[float, float]]:
-            steps = [replace(self) for _ in range(_TIMINGS)]
+            steps = (replace(self) for _ in range(_TIMINGS))  # each uploads the mixture afresh
             return [
                 (
                     seconds(partial(step._mixture_on, device)),
@@ -159,10 +160,11 @@ def sum_e_step(
 def _places_by_speed(table: Table, work: EStep, placement: Placement) -> dict[str, float]:
     """A block joins a GPU's queue only if it would still be done sooner than on its own core."""
     n_rows, n_components = table.rows.n_rows, len(work.scorer.exact.constants)
+    cost = work.scorer.exact.coefficients.size + len(work.pattern.entries)
     stage = Stage(
         "E-step" if work.shortlists is None else "E-step on shortlists",
         n_items=math.ceil(n_rows / table.block_size),
-        work=float(n_rows) * (work.scorer.exact.coefficients.size + len(work.pattern.entries)),
+        work=n_rows * cost / (1 if work.shortlists is None else _SAVING_OF_SHORTLISTS),
         size_class=(n_components.bit_length(), work.negligible),
     )
     rates = despite_lost_workers(partial(placement.rates, stage, partial(_trial, table, work)))

@@ -17,8 +17,8 @@ T = TypeVar("T")
 
 _MOST_WORKERS_NAMED = 3
 _MOST_UNANSWERED_ROUNDS = 4
-# Multiply-adds for each thread: some seconds, which is what starting CUDA should take.
-_WORK_THAT_REPAYS_OPENING = 1e11
+# Multiply-adds for each thread, or 10 to 30 seconds. Starting CUDA should take a fraction of that.
+_WORK_THAT_REPAYS_OPENING = 1e12
 # Blocks or components for each thread. Timing a stage takes about as long as eight of them.
 _ITEMS_THAT_REPAY_TIMING = 32
 
@@ -95,7 +95,7 @@ class Placement:
             for (kind, address), rates in zip(untimed.items(), results, strict=True):
                 logger.info("%s in %s: %s", stage.name, address, rates)
                 self.note_failures(rates.failures)
-                if not rates.failures:
+                if address not in gpus or not rates.failures:  # else another of its kind will do
                     self._rates[kind] = rates
         kinds = {at: (key, s.name if s.usable else None) for at, s in self._statuses.items()}
         return {at: self._rates[kind] for at, kind in kinds.items() if kind in self._rates}

@@ -17,8 +17,9 @@ import pytest
 import scalegmrf as sg
 from scalegmrf import backend
 from scalegmrf.engine.doctor import examine
-from scalegmrf.engine.gpu import forget_gpu, gpu_status, on_gpu
+from scalegmrf.engine.gpu import forget_gpu, gpu_failures, gpu_status, on_gpu
 from scalegmrf.engine.placement import Placement, Stage
+from scalegmrf.engine.rates import Rates
 from scalegmrf.engine.runner import current_runner
 from tests.cluster import harness
 from tests.cluster.harness import (
@@ -103,7 +104,7 @@ def test_a_fit_of_patches_is_large_enough_to_open_the_gpu_and_many_small_steps_a
         for _ in range(1000):
             placement.rates(Stage("M-step", 8, 8 * 40 * 20.0**3), None)
         assert not noted()
-        placement.rates(Stage("E-step", 10**7 // 8192, 1e7 * 200 * 5298), None)
+        placement.rates(Stage("E-step", 10**8 // 8192, 1e8 * 200 * 5298), None)
     assert noted() == ["opened"]
 
 
@@ -229,6 +230,23 @@ def test_a_failure_while_a_stage_is_timed_is_reported():
     with pytest.warns(UserWarning, match="GPU|CPU") as caught:
         assert_same_to_rounding(mixture().fit(rows()), undisturbed())
     assert "failed at work: MemoryError" in str(caught[0].message)
+
+
+def test_a_worker_whose_gpu_has_failed_is_timed_once_as_a_cpu_worker(client):
+    broken, _ = client.nthreads()
+    client.run(install_gpu)
+    every_job_is_large()
+    placement, stage = Placement("auto", current_runner()), Stage("M-step", 1, 1.0)
+    client.run(on_gpu, lambda _: 1 / 0, workers=[broken])
+
+    def make_trial():
+        harness.note("timed")
+        return lambda: Rates(1.0, failures=gpu_failures())
+
+    with pytest.warns(UserWarning, match="failed at work: ZeroDivisionError"):
+        assert len(placement.rates(stage, make_trial)) == 2
+    placement.rates(stage, make_trial)
+    assert noted() == ["timed"]
 
 
 def test_an_error_that_is_not_the_gpus_fault_still_reaches_the_user():
