@@ -161,6 +161,8 @@ def doctor(
         say(found.worker)
         say("  " + ", ".join(f"{name} {version}" for name, version in found.versions.items()))
         say(f"  GPU: {'' if found.gpu.usable else 'none usable: '}{found.gpu.detail}")
+        for line in found.speeds():
+            say(f"    {line}")
         if store is not None and found.store_error is None:
             say("  store: readable")
         faults = [

@@ -57,7 +57,7 @@ class Swelling(WorkerPlugin):
             time.sleep(60)
 
         worker.memory_manager.memory_pause_fraction = False
-        harness.hook("scalegmrf.backend:open_gpu", swell)
+        harness.hook("scalegmrf.engine.gpu:forgive_gpu", swell)  # a fit's first question
 
 
 def memory_in_use():

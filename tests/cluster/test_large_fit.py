@@ -16,7 +16,7 @@ from tests.cluster.harness import ITERATION, assert_identical, die, hook
 
 pytestmark = pytest.mark.slow
 
-SHORTLISTS = "scalegmrf.em.shortlist:Shortlists.responsibilities"
+SHORTLISTS = "scalegmrf.em.shortlist:Shortlists.draw_up"
 N_ROWS = 2**17
 
 
