@@ -72,15 +72,6 @@ class Scorer:
         exact = Quadratics(starts, columns, coefficients, means, np.zeros(pulls.shape), peaks)
         return cls(exact, screen, centre, 1 / scale, slopes, offsets)
 
-    def triangle(self, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Positions ``i * n + j`` and coefficients c with ``dᵀQₖd = Σ c dᵢdⱼ``."""
-        starts, columns, coefficients = self.exact[:3]
-        span = slice(starts[k, 0], starts[k, -1])
-        tops = 3 * np.repeat(np.arange(starts.shape[1] - 1), np.diff(starts[k]))
-        entries = (tops[:, None] + np.arange(3)) * len(self.centre) + columns[span, None]
-        nonzero = coefficients[span] != 0
-        return entries[nonzero], coefficients[span][nonzero]
-
 
 @kernel
 def _pack(

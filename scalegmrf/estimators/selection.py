@@ -254,8 +254,8 @@ class _Path:
         self.neighbours = 0.0
         self.fold_scores: dict[float, list[float]] = {}
         """By alpha. Branches share it."""
-        # One warm iteration refits a single Gaussian exactly.
-        max_iter = 1 if mixture.n_components == 1 else mixture.max_iter
+        # One warm iteration refits a single Gaussian exactly, unless values are missing.
+        max_iter = 1 if mixture.n_components == 1 and not mixture.allow_nan else mixture.max_iter
         self._mixtures = [
             clone(mixture).set_params(warm_start=True, max_iter=max_iter) for _ in folds
         ]
@@ -356,6 +356,8 @@ def _silhouette(mixture: GMRFMixture, rows: Rows) -> float:
     found, labels = np.unique(mixture.predict(Rows(X, names=rows.names)), return_inverse=True)
     if not 1 < len(found) < len(X):
         return np.nan
+    if rows.allow_nan:
+        X = mixture.impute(Rows(X, names=rows.names))
     members, own = np.eye(len(found))[labels] * weights[:, None], (np.arange(len(X)), labels)
     distances, sizes = pairwise_distances(X - X.mean(axis=0)) @ members, members.sum(axis=0)
     others = sizes[labels] - np.minimum(weights, 1)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -258,8 +258,7 @@ class Steps:
     def _sum(self, table: Table, work: EStep, gaps: Conditionals | None) -> Sums:
         if gaps is None:
             return sum_e_step(table, work, self.placement)
-        sums: Sums = table.reduce(MissingEStep(work, gaps), name="e-step")
-        return sums
+        return sum_e_step(table, work, self.placement, partial(MissingEStep, conditionals=gaps))
 
     def _learn_signatures(
         self,

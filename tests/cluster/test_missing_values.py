@@ -1,15 +1,39 @@
-"""A fit with missing values, from a store and on workers that die."""
+"""A fit with missing values, from a store, on workers that die, and on a GPU."""
 
 import numpy as np
 import zarr
 
-from tests.cluster.harness import assert_identical, die, hook, mixture, rows
+from tests.cluster.harness import (
+    EM,
+    assert_identical,
+    assert_same_to_rounding,
+    die,
+    hook,
+    install_gpu,
+    mixture,
+    noted,
+    record_steps,
+    rows,
+)
 
 COMPLETING = "scalegmrf.em.incomplete_rows:IncompleteRows.summarise"
 
 
+def gappy_rows():
+    return np.where(np.random.default_rng(0).random(rows().shape) < 0.1, np.nan, rows())
+
+
+def test_a_gpu_takes_the_complete_rows():
+    expected = mixture(allow_nan=True, exact=True, device="cpu").fit(gappy_rows())
+    install_gpu()
+    hook(EM, record_steps)
+    found = mixture(allow_nan=True, exact=True, device="gpu").fit(gappy_rows())
+    assert_same_to_rounding(found, expected)
+    assert "gpu e-step" in noted()
+
+
 def test_neither_chunks_nor_a_killed_worker_change_the_fit_or_the_imputations(request, tmp_path):
-    X = np.where(np.random.default_rng(0).random(rows().shape) < 0.1, np.nan, rows())
+    X = gappy_rows()
     expected = mixture(allow_nan=True, exact=True).fit(X)
     zarr.create_array(tmp_path / "rows.zarr", data=X, chunks=(3000, 4))
     client = request.getfixturevalue("client")  # only now, so that the fit above ran on threads

@@ -165,6 +165,20 @@ def test_every_model_finds_clusters_when_no_row_is_complete(precision):
     assert adjusted_rand_score(labels, fitted.predict(rows)) > 0.9
 
 
+@pytest.mark.parametrize("criterion", ["bic", "held_out", "silhouette"])
+def test_the_number_of_components_can_be_chosen_on_the_observed_values(criterion):
+    rows = with_gaps(reference.clusters(spread=8)[0], 0.1)
+    chosen = sg.select_n_components(rows, [2, 3], mixture(), criterion=criterion, n_folds=2)
+    assert chosen.best == 3
+
+
+def test_a_penalty_can_be_chosen_on_the_observed_values():
+    truth = sg.datasets.laplacian_precision((3, 3))
+    rows = with_gaps(sg.datasets.sample_gmrf(truth, 1000, random_state=0), 0.1)
+    chosen = sg.select_alpha(rows, sg.GMRF(allow_nan=True), alphas=[0.2, 0.9])
+    assert_array_equal(chosen.estimator.precision_ != 0, truth != 0)
+
+
 def test_complete_rows_give_the_same_model_with_the_switch():
     with_it, without = (mixture(allow_nan=allowed).fit(WHOLE) for allowed in (True, False))
     assert_array_equal(with_it.precisions_, without.precisions_)
