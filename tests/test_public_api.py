@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -63,7 +64,7 @@ def test_the_public_names_and_signatures_are_as_pinned():
 
 def test_the_reference_page_names_everything_public():
     page = (PINNED.parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in sg.__all__ if f"`{name}" not in page] == []
+    assert [name for name in sg.__all__ if not re.search(rf"`{name}[`(]", page)] == []
 
 
 def test_importing_the_package_loads_nothing_heavy():
