@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 
 import scalegmrf as sg
-from examples.bsds import in_grey, parser_for, photographs, psnr, random_for
+from examples.bsds import in_grey, output_folder, parser_for, photographs, psnr, random_for
 
 SETS = ["camera-report", "microscope-report", "camera-tune", "microscope-tune"]
 
@@ -32,18 +32,18 @@ def pairs(name: str, quick: bool) -> Iterator[tuple[str, np.ndarray, np.ndarray]
         yield path.stem, np.asarray(Image.open(path)), np.asarray(Image.open(truth))
 
 
-def report_quality(name: str, quick: bool) -> None:
+def measure_quality(name: str, quick: bool) -> Iterator[str]:
     results = []
     for stem, noisy, clean in pairs(name, quick):
         before, after = psnr(noisy, clean), psnr(sg.denoise(noisy), clean)
-        print(f"  {stem}: {before:.2f} → {after:.2f} dB", flush=True)
+        yield f"  {stem}: {before:.2f} → {after:.2f} dB"
         results.append((before, after, after - before))
     before, after, _ = np.mean(results, axis=0)
     least = np.min(results, axis=0)[2]
-    print(f"{name}: {before:.2f} → {after:.2f} dB; the least gain is {least:.2f} dB", flush=True)
+    yield f"{name}: {before:.2f} → {after:.2f} dB; the least gain is {least:.2f} dB"
 
 
-def report_speed(name: str, quick: bool) -> None:
+def measure_speed(name: str, quick: bool) -> Iterator[str]:
     import bm3d
 
     stem, noisy, clean = next(pairs(name, quick))
@@ -57,7 +57,7 @@ def report_speed(name: str, quick: bool) -> None:
         return time.perf_counter() - started
 
     ours, other = seconds(sg.denoise), seconds(lambda image: theirs(image / 255, sigma))
-    print(f"{stem}: {ours:.2f} s; bm3d {other:.1f} s, {other / ours:.0f} times as long", flush=True)
+    yield f"{stem}: {ours:.2f} s; bm3d {other:.1f} s, {other / ours:.0f} times as long"
 
 
 def main() -> None:
@@ -65,8 +65,14 @@ def main() -> None:
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS[:2])
     parser.add_argument("--beside-bm3d", action="store_true", help="needs the bench extra")
     arguments = parser.parse_args()
+    measure = measure_speed if arguments.beside_bm3d else measure_quality
     for name in arguments.sets:
-        (report_speed if arguments.beside_bm3d else report_quality)(name, arguments.quick)
+        lines = []
+        for line in measure(name, arguments.quick):
+            print(line, flush=True)
+            lines.append(line + "\n")
+        stem = f"{name}-speed" if arguments.beside_bm3d else name
+        (output_folder(arguments) / f"{stem}.txt").write_text("".join(lines), encoding="utf-8")
 
 
 if __name__ == "__main__":
