@@ -20,7 +20,7 @@ from distributed import Client, Scheduler, Worker
 
 from examples.bsds import output_folder, parser_for
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.runner import current_runner
+from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.engine.sources import Block, Rows
 from scalegmrf.storage.stored_rows import StoredRows
 

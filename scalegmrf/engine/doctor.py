@@ -13,7 +13,7 @@ import numpy as np
 from scalegmrf.engine.gpu import GpuStatus, gpu_status
 from scalegmrf.engine.rates import Rates
 from scalegmrf.engine.reference_job import N_COMPONENTS, reference_rates
-from scalegmrf.engine.runner import current_runner
+from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.storage.locations import Location, StorageOptions, is_url, redact
 from scalegmrf.storage.stored_rows import StoredRows
 from scalegmrf.storage.stores import open_array

@@ -1,4 +1,4 @@
-"""Where tasks run: on the current Dask ``Client`` if there is one, else on Dask's threads."""
+"""What every task does around its work, and the runner that keeps tasks on local threads."""
 
 import multiprocessing
 import os
@@ -45,15 +45,6 @@ def despite_lost_workers(attempt: Callable[[], T]) -> T:
             blames += isinstance(error, TaskBlamedError)
             if losses == _MOST_LOSSES or blames == _MOST_BLAMES:
                 raise
-
-
-def current_runner() -> "Runner":
-    """The runner for work started now, from this thread."""
-    if "distributed" in sys.modules:  # otherwise no Client can exist
-        from scalegmrf.engine.cluster import runner_of_current_client
-
-        return runner_of_current_client() or Runner()
-    return Runner()
 
 
 def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:

@@ -15,7 +15,7 @@ from sklearn.metrics import pairwise_distances
 
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.runner import current_runner
+from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.engine.sources import Rows
 from scalegmrf.engine.survey import survey
 from scalegmrf.estimators.folds import Fold, make_folds, with_weights_as_counts

@@ -66,7 +66,7 @@ def _numbers(columns: Any, names: np.ndarray | None, n: int) -> np.ndarray:
         return np.arange(n)[columns]
     items = [columns] if isinstance(columns, str | Integral) else list(columns)
     if len(items) == n and all(isinstance(item, bool | np.bool_) for item in items):
-        return np.flatnonzero(items)
+        return np.flatnonzero(np.array(items, bool))
     by_name = {} if names is None else {name: number for number, name in enumerate(names)}
     numbers = []
     for item in items:

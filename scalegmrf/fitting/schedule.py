@@ -27,7 +27,7 @@ _DISCOUNT = 0.3  # on the last step's statistics, which steadies a batch at litt
 _WORTHWHILE_SHARE = 0.05  # of the loss to sampling; a smaller gain comes cheaper from more rows
 _GROWTH = 0.3  # share of the components split at each step, so that each settles for a few
 _COMPONENTS_PER_MOVE = 12  # more moves at once hide the good ones among the bad
-# A list of the first width costs about a quarter of this loss to sampling, in nats, by what it misses.
+# In nats. What a list of the first width misses costs about a quarter of this loss to sampling.
 _LOSS_AT_FIRST_WIDTH = 0.5
 _MOST_MISSED = 0.06  # of the rows, at that width; about three times what patches show
 _MISSES_PER_NAT = 0.7  # the rate at which misses grow as lists narrow, measured on patches

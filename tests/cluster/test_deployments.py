@@ -12,7 +12,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
-from scalegmrf.engine.runner import current_runner
+from scalegmrf.engine.runner_choice import current_runner
 from tests.cluster import harness
 from tests.cluster.harness import E_STEP, assert_identical, mixture, undisturbed
 

@@ -20,7 +20,7 @@ from scalegmrf.engine.doctor import examine
 from scalegmrf.engine.gpu import forget_gpu, gpu_failures, gpu_status, on_gpu
 from scalegmrf.engine.placement import Placement, Stage
 from scalegmrf.engine.rates import Rates
-from scalegmrf.engine.runner import current_runner
+from scalegmrf.engine.runner_choice import current_runner
 from tests.cluster import harness
 from tests.cluster.harness import (
     EM,

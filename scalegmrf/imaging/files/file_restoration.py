@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from scalegmrf.engine.runner import current_runner
+from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.imaging.files import image_writing
 from scalegmrf.imaging.files.image_reading import find_images, read_pictures
 from scalegmrf.imaging.files.picture_restoration import (

@@ -13,7 +13,8 @@ import numpy as np
 import zarr
 
 import scalegmrf
-from scalegmrf.engine.runner import Runner, current_runner, stop_if_cancelled
+from scalegmrf.engine.runner import Runner, stop_if_cancelled
+from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.imaging.chunked.block_grid import BlockGrid, Region, scattered_crops
 from scalegmrf.imaging.chunked.image_source import (
     ImageSource,

@@ -14,7 +14,7 @@ import numpy as np
 import zarr
 from sklearn.utils import check_random_state
 
-from scalegmrf.engine.runner import current_runner
+from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.imaging.files.image_reading import find_images, read_picture
 from scalegmrf.imaging.pixels import (
     MAX_PATCH_SIZE,
