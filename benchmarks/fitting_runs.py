@@ -52,7 +52,7 @@ def fit(store: str, test: str, n_components: int, model: list[Any], prior: str) 
     few = np.ascontiguousarray(X[:: max(len(X) // _CURVE_ROWS, 1)])
 
     def note(parameters: Any) -> None:
-        from scalegmrf.em.panels import Scorer
+        from scalegmrf.em.quadratic_forms import Scorer
         from scalegmrf.em.responsibilities import responsibilities
 
         now = time.perf_counter()

@@ -24,9 +24,9 @@ from benchmarks.counting import Counts, counting_device
 from examples.bsds import output_folder, parser_for
 from scalegmrf.backend import Device
 from scalegmrf.em import shortlist
-from scalegmrf.em.device import DeviceMixture
-from scalegmrf.em.panels import Scorer
+from scalegmrf.em.device_e_step import DeviceMixture
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE, responsibilities
 from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from scalegmrf.em.statistics import Pattern, summarise
@@ -130,7 +130,7 @@ def e_steps(n_rows: int) -> dict[str, Case]:
     }
 
 
-def m_step(model: PrecisionModel, slack: float, count: int, copies: int = 1) -> Case:
+def m_step(model: PrecisionModel, allowed_gap: float, count: int, copies: int = 1) -> Case:
     """Each component has seen 1,500 patches of like contrast, and now sees as many more."""
     X, mask = patches(3000 * count, seed=2).astype(float), model.pattern(WINDOW.n_features)
     groups = np.array_split(X[np.argsort(X.var(axis=1))], count)
@@ -139,10 +139,13 @@ def m_step(model: PrecisionModel, slack: float, count: int, copies: int = 1) -> 
         return (rows.T @ rows / len(rows) + np.eye(len(mask)) / 12) * mask
 
     earlier = model.estimate(
-        [Problem(k, covariance(rows[::2]), 1500, slack=ROUGH) for k, rows in enumerate(groups)]
+        [
+            Problem(k, covariance(rows[::2]), 1500, allowed_gap=ROUGH)
+            for k, rows in enumerate(groups)
+        ]
     )
     problems = copies * [
-        Problem(k, covariance(rows), 3000, last.precision, last.state, slack)
+        Problem(k, covariance(rows), 3000, last.precision, last.state, allowed_gap)
         for k, (rows, last) in enumerate(zip(groups, earlier, strict=True))
     ]
 

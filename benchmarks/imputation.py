@@ -17,7 +17,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
 import scalegmrf as sg
-from benchmarks.missing_cost import with_gaps
+from benchmarks.missing_cost import with_missing
 from benchmarks.tables import TABLES, read_table
 from examples.bsds import output_folder, parser_for
 
@@ -40,7 +40,7 @@ def chosen_mixture(X: np.ndarray) -> sg.GMRFMixture:
 
 def compare(whole: np.ndarray) -> dict[str, float]:
     whole = whole[:, np.ptp(whole, axis=0) > 0].astype(np.float64)
-    X = with_gaps(whole, 0.2)
+    X = with_missing(whole, 0.2)
     centre, scale = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
     X, whole = (X - centre) / scale, (whole - centre) / scale
     results: dict[str, float] = {}

@@ -20,7 +20,7 @@ SHARES = (0.0, 0.05, 0.2)
 _TIMED_ITERATIONS = 3
 
 
-def with_gaps(X: np.ndarray, share: float, seed: int = 0) -> np.ndarray:
+def with_missing(X: np.ndarray, share: float, seed: int = 0) -> np.ndarray:
     """A copy, in which each value is missing with the probability ``share``."""
     return np.where(np.random.default_rng(seed).random(X.shape) < share, np.nan, X)
 
@@ -60,9 +60,9 @@ def main() -> None:
         )
         options |= {"weights_init": first.weights_, "precisions_init": first.precisions_}
         model = sg.GMRFMixture(20, allow_nan=True, tol=0, device="cpu", **options)
-        model.set_params(max_iter=1).fit(with_gaps(X[:1024], 0.05))  # loads the compiled code
+        model.set_params(max_iter=1).fit(with_missing(X[:1024], 0.05))  # loads the compiled code
         for share in SHARES:
-            rows = with_gaps(X, share)
+            rows = with_missing(X, share)
             seconds = seconds_per_iteration(model, rows[:n_rows])
             peaks = [peak_megabytes(model, part) for part in (rows[:n_rows], rows)]
             results[f"{name} {share}"] = {"seconds": seconds, "megabytes": peaks}

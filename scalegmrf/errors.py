@@ -1,4 +1,7 @@
-"""The library's own exceptions. Other mistakes raise ValueError, TypeError or OSError."""
+"""The library's own exceptions and warnings. Other mistakes raise the built-in exceptions."""
+
+import sys
+import warnings
 
 
 class FormatError(ValueError):
@@ -7,3 +10,11 @@ class FormatError(ValueError):
 
 class NoEstimateError(ValueError):
     """No positive definite maximum-likelihood estimate exists; the message names the remedy."""
+
+
+def warn(message: str) -> None:
+    """Warn, and point at the nearest caller that is outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scalegmrf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

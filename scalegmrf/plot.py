@@ -99,7 +99,7 @@ def eigenpatches(
         raise ValueError(f"patches must have 1 or 3 channels to be shown, not {n_channels}")
     if count < 1:
         raise ValueError(f"count must be at least 1, not {count}")
-    precision = _mixture(prior)._precision(component)
+    precision = _mixture(prior)._component(component).precision()
     if isinstance(prior, PatchPrior) and prior.remove_mean:
         # Each channel's mean was removed, so whatever variance the model gives it is not seen.
         means = np.kron(np.ones((height * width,) * 2) / (height * width), np.eye(n_channels))

@@ -37,6 +37,8 @@ def _jobs() -> list[Callable[[], object]]:
     models = [
         None,
         sg.Dense(),
+        sg.Diagonal(),
+        sg.Tied(),
         sg.LowRank(2),
         sg.SharedGraph(),
         sg.Glasso(0.1),
@@ -47,6 +49,7 @@ def _jobs() -> list[Callable[[], object]]:
         partial(_fit_table, None, "float32"),
         partial(_fit_many_components, "float64"),
         partial(_fit_many_components, "float32"),
+        _fit_with_missing_values,
         _solve_hard_graphs,
         _restore_images,
     ]
@@ -62,6 +65,13 @@ def _fit_table(precision: Any, dtype: str) -> None:
     X = _rows(400, 8, dtype)
     model = sg.GMRFMixture(2, precision=precision, max_iter=3, random_state=0, device="cpu").fit(X)
     model.predict_proba(X)
+
+
+def _fit_with_missing_values() -> None:
+    X = _rows(400, 8, "float64")
+    X.flat[::13] = float("nan")
+    model = sg.GMRFMixture(2, allow_nan=True, max_iter=3, random_state=0, device="cpu").fit(X)
+    model.impute(X, return_std=True)
 
 
 def _fit_many_components(dtype: str) -> None:

@@ -8,7 +8,7 @@ import scalegmrf as sg
 from scalegmrf.imaging.training.patch_store import read_geometry
 from scalegmrf.storage.archive import Record, interpreting, read_record
 from scalegmrf.storage.locations import is_url
-from scalegmrf.storage.parameters import unprefixed
+from scalegmrf.storage.parameter_arrays import unprefixed
 from scalegmrf.storage.run_state import unpack_run
 from scalegmrf.storage.stores import open_array
 
@@ -32,6 +32,13 @@ def describe(path: str) -> dict[str, object]:
         return {"kind": "patch prior", **patches, **_mixture(model.mixture)}
     if isinstance(model, sg.GMRFMixture):
         return {"kind": "mixture", **_mixture(model)}
+    if isinstance(model, sg.GaussianMixture):
+        return {
+            "kind": "scikit-learn style mixture",
+            "components": len(model.weights_),
+            "variables": model.n_features_in_,
+            "covariance type": model.covariance_type,
+        }
     return {
         "kind": "single Gaussian",
         "variables": model.n_features_in_,

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from scalegmrf.em.incomplete_rows import Conditionals
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE, Candidates, Responsibilities, candidates
-from scalegmrf.em.tied import TiedScorer
+from scalegmrf.em.tied_scoring import TiedScorer
 
 
 @dataclass(frozen=True)

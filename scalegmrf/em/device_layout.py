@@ -6,7 +6,7 @@ All the components share one layout, which covers the union of their graphs.
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.em.panels import Quadratics
+from scalegmrf.em.quadratic_forms import Quadratics
 from scalegmrf.jit import kernel
 
 
@@ -41,11 +41,11 @@ def _mark(
     starts: np.ndarray, columns: np.ndarray, coefficients: np.ndarray, used: np.ndarray
 ) -> None:
     for k in range(len(starts)):
-        for panel in range(starts.shape[1] - 1):
-            for e in range(starts[k, panel], starts[k, panel + 1]):
+        for triple in range(starts.shape[1] - 1):
+            for e in range(starts[k, triple], starts[k, triple + 1]):
                 for row in range(3):
                     if coefficients[e, row] != 0:
-                        used[3 * panel + row, columns[e]] = True
+                        used[3 * triple + row, columns[e]] = True
 
 
 @kernel
@@ -57,8 +57,8 @@ def _spread(
     table: np.ndarray,
 ) -> None:
     for k in range(len(starts)):
-        for panel in range(starts.shape[1] - 1):
-            for e in range(starts[k, panel], starts[k, panel + 1]):
+        for triple in range(starts.shape[1] - 1):
+            for e in range(starts[k, triple], starts[k, triple + 1]):
                 for row in range(3):
                     if coefficients[e, row] != 0:
-                        table[k, slots[3 * panel + row, columns[e]]] = coefficients[e, row]
+                        table[k, slots[3 * triple + row, columns[e]]] = coefficients[e, row]

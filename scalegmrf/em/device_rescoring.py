@@ -12,7 +12,7 @@ import numpy as np
 
 from scalegmrf.backend import Device
 from scalegmrf.em.device_layout import in_bands, laid_out, spans_that_fit
-from scalegmrf.em.panels import Quadratics
+from scalegmrf.em.quadratic_forms import Quadratics
 
 # Gathering a value and reading it again, in float64 multiply-adds, on cards with slow float64.
 _COST_OF_GATHERING = 18

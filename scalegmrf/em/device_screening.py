@@ -13,7 +13,7 @@ import numpy as np
 
 from scalegmrf.backend import Device
 from scalegmrf.em.device_layout import in_bands, laid_out
-from scalegmrf.em.panels import Scorer
+from scalegmrf.em.quadratic_forms import Scorer
 
 # Moving one value in memory, in float32 multiply-adds: a GPU's ratio of the two, from data sheets.
 _COST_OF_A_VALUE = 120
@@ -97,8 +97,8 @@ class Screen:
         scores = self._constants - 0.5 * (self._quadratic(Z) + self._linear @ Z)
         return scores, self._slopes * xp.sum(Z * Z, axis=0) + self._offsets
 
-    def survivors(self, X: Any, listed: Any | None, gap: float) -> Any:
-        """(K, m): where a component is not surely ``gap`` nats behind another.
+    def survivors(self, X: Any, listed: Any | None, cutoff: float) -> Any:
+        """(K, m): where a component is not surely ``cutoff`` nats behind another.
 
         With a (K, m) mask of shortlists, a listed component competes only with the listed ones.
         """
@@ -106,9 +106,9 @@ class Screen:
         scores, errors = self.scores(X)
         least = scores - errors
         least = xp.where(least < xp.inf, least, -xp.inf)
-        bars = xp.max(least, axis=0) - gap
+        bars = xp.max(least, axis=0) - cutoff
         if listed is not None:
-            bars = xp.where(listed, xp.max(xp.where(listed, least, -xp.inf), axis=0) - gap, bars)
+            bars = xp.where(listed, xp.max(xp.where(listed, least, -xp.inf), axis=0) - cutoff, bars)
         return ~(scores + errors < bars)  # negated so that NaN, from an overflow, survives
 
     def _quadratic(self, Z: Any) -> Any:

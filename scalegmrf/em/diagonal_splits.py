@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.moves import Moves
+from scalegmrf.em.moves import HALF_MEAN, Moves
 from scalegmrf.em.parameters import Parameters
-
-_HALF_MEAN = np.sqrt(2 / np.pi)  # of one half of a standard normal distribution
 
 
 def pull_apart_diagonals(
@@ -29,7 +27,7 @@ def pull_apart_diagonals(
             variances[parent] *= stretch
             continue
         column = (variances[parent] * typical).argmax()  # where the component is unusually wide
-        step = _HALF_MEAN * np.sqrt(variances[parent, column])
+        step = HALF_MEAN * np.sqrt(variances[parent, column])
         variances[parent, column] -= step**2
         means[twin], variances[twin] = means[parent], variances[parent]
         means[parent, column] += step

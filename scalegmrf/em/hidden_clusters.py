@@ -15,7 +15,7 @@ from scalegmrf.jit import kernel
 _LEAST_ROWS = 5  # on each side of a cut; fewer lie close together by chance
 _SPOT_CENTRES = 64  # so a spot with a twentieth of the component's rows is seldom missed
 _SPOT_WIDTHS = (0.4, 0.15, 0.05)  # as shares of the component's own
-_SPOT_ITERATIONS = 3
+_SPOT_ITERATIONS = 3  # of EM on a spot's weight, which only ranks the spots
 
 
 class HiddenCluster(NamedTuple):

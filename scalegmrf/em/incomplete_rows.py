@@ -1,7 +1,8 @@
 """Exact EM for rows with missing values (Ghahramani and Jordan, 1994), in terms of precisions.
 
 Each component completes a row with its own conditional mean. The row's score is that of the
-completed row plus the volume of its gaps, and its statistics gain the conditional covariance.
+completed row plus the log-volume of its missing part, and its statistics gain the conditional
+covariance.
 """
 
 from collections.abc import Iterator
@@ -10,22 +11,22 @@ from typing import Self
 
 import numpy as np
 
-from scalegmrf.em import gap_solves
-from scalegmrf.em.gaps import Gaps, Links
-from scalegmrf.em.panels import Quadratics
+from scalegmrf.em import conditional_kernels
+from scalegmrf.em.missing_groups import Links, MissingGroups
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.quadratic_forms import Quadratics
 from scalegmrf.em.responsibilities import Responsibilities
-from scalegmrf.em.scores import score_pairs
+from scalegmrf.em.scoring_kernels import score_pairs
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
 
 _VALUES_IN_CACHE = 2**17  # every component passes over the same rows, in no order
-_MOST_SCORES_AT_ONCE = 2**20
+_MOST_SCORES_AT_ONCE = 2**20  # keeps the (K, m) scores to 8 MB
 _NO_NOISE = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
 class Conditionals:
-    """A mixture, laid out for solving in gaps."""
+    """A mixture, laid out for finding the conditional moments of missing entries."""
 
     forms: Quadratics
     links: Links
@@ -61,7 +62,7 @@ class IncompleteRows:
 
     def __init__(self, mixture: Conditionals, X: np.ndarray) -> None:
         self._mixture, self._X = mixture, np.array(X, np.float64, order="C")
-        self._gaps = Gaps.of(np.isnan(self._X), mixture.links)
+        self._groups = MissingGroups.of(np.isnan(self._X), mixture.links)
         self._n_components = len(mixture.values)
 
     def scores(self) -> np.ndarray:
@@ -99,8 +100,8 @@ class IncompleteRows:
             alone = assigned._replace(bounds=assigned.bounds[k : k + 2])
             found = summarise(self._X, weights, alone, mixture.forms.centres[k : k + 1], pattern)
             counts[t], first[t], second[t] = found.counts[0], found.first[0], found.second[0]
-            gap_solves.add_covariances(
-                second[t], wanted, own, self._gaps, mixture.links, mixture.values[k]
+            conditional_kernels.add_covariances(
+                second[t], wanted, own, self._groups, mixture.links, mixture.values[k]
             )
         log_likelihood = float((weights * assigned.log_densities).sum())
         return Statistics(touched, counts, first, second, log_likelihood)
@@ -118,8 +119,8 @@ class IncompleteRows:
             apart, part = self._X[rows] - means[rows], (shares / totals[rows])[:, None]
             means[rows] += part * apart
             if with_variances:
-                gap_solves.write_variances(
-                    within, own, self._gaps, mixture.links, mixture.values[k]
+                conditional_kernels.write_variances(
+                    within, own, self._groups, mixture.links, mixture.values[k]
                 )
                 squares[rows] += shares[:, None] * ((1 - part) * apart**2 + within[rows])
         return np.stack([means, squares] if with_variances else [means])
@@ -130,7 +131,9 @@ class IncompleteRows:
             self._mixture.values[k],
             self._mixture.forms.centres[k],
         )
-        return gap_solves.complete(self._X, weights, self._gaps, links, values, mean, noise)
+        return conditional_kernels.complete(
+            self._X, weights, self._groups, links, values, mean, noise
+        )
 
 
 def _links(entries: np.ndarray, n: int) -> Links:

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.linalg
 
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters, symmetric
-from scalegmrf.em.scores import score_pairs
+from scalegmrf.em.quadratic_forms import Scorer
+from scalegmrf.em.scoring_kernels import score_pairs
 
 _COMPONENTS_AT_ONCE = 256  # bounds the tables of pairs
 _POWER_ITERATIONS = 10  # the axis need only be roughly right, since EM follows
-_HALF_MEAN = np.sqrt(2 / np.pi)  # of one half of a standard normal distribution
+HALF_MEAN = np.sqrt(2 / np.pi)  # of one half of a standard normal distribution
 _DRAWS = 16  # random rows that nudge each half of a zero-mean split; more would average out
 
 
@@ -132,12 +132,12 @@ def pull_apart(
                 covariances[half] = np.exp(sign / np.sqrt(n)) * (whole + share * (drawn - whole))
             continue
         if is_complete:
-            step = _HALF_MEAN * wide_axis(
+            step = HALF_MEAN * wide_axis(
                 symmetric(moved.entries, covariances[parent], n), typical, rng
             )
             covariances[parent] -= step[i] * step[j]
         else:  # narrowing some entries alone could leave them no positive definite completion
-            step = _HALF_MEAN * wide_axis(ancestor.covariance(), typical, rng)
+            step = HALF_MEAN * wide_axis(ancestor.covariance(), typical, rng)
         covariances[twin] = covariances[parent]
         means[parent], means[twin] = means[parent] + step, means[parent] - step
     return replace(moved, means=means, covariances=covariances)

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from scalegmrf.em.hidden_clusters import HiddenCluster, hidden_cluster
 from scalegmrf.em.moves import cheapest_merges, typical_precision
-from scalegmrf.em.panels import Scorer
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import Responsibilities, responsibilities
 from scalegmrf.em.run import Iterate
 

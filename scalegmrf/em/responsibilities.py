@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scalegmrf.em.panels import Quadratics, Scorer
-from scalegmrf.em.scores import score_grid, score_pairs
+from scalegmrf.em.quadratic_forms import Quadratics, Scorer
+from scalegmrf.em.scoring_kernels import score_grid, score_pairs
 from scalegmrf.jit import kernel
 
 NEGLIGIBLE = 1e-10
@@ -66,7 +66,7 @@ class Candidates(NamedTuple):
 
     def share(self, n_rows: int, negligible: float) -> Responsibilities:
         """Share each row among the candidates that are not negligible beside its best."""
-        return Responsibilities(*_normalise(*self, n_rows, gap(negligible)))
+        return Responsibilities(*_normalise(*self, n_rows, cutoff(negligible)))
 
 
 def responsibilities(
@@ -89,14 +89,14 @@ def candidates(X: np.ndarray, scorer: Scorer, negligible: float) -> Candidates:
     for first in range(0, m, step):
         Z, energies = standardise(X[first : first + step], scorer.centre, scorer.inverse_scale)
         errors = (energies, scorer.error_slopes, scorer.error_offsets)
-        screened = _screen(Z, scorer.screen, peaks, order, *errors, gap(negligible))
+        screened = _screen(Z, scorer.screen, peaks, order, *errors, cutoff(negligible))
         bounds, members = _survivors(*screened)
         members += first
         parts.append(Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)))
     return Candidates.join(parts)
 
 
-def gap(negligible: float) -> float:
+def cutoff(negligible: float) -> float:
     """How many nats a negligible component lies behind a row's best."""
     return -math.log(negligible) if negligible else math.inf
 
@@ -127,9 +127,9 @@ def _screen(
     energies: np.ndarray,
     slopes: np.ndarray,
     offsets: np.ndarray,
-    gap: float,
+    cutoff: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(K, m) upper bounds on the scores that matter, and (m,) bars ``gap`` under the best score.
+    """(K, m) upper bounds on the scores that matter, and (m,) bars ``cutoff`` under the best score.
 
     No score is above its component's peak. So the components go in ``order``, from the sharpest to
     the broadest, and a row leaves once its bar is above all the peaks still to come.
@@ -145,7 +145,7 @@ def _screen(
             found, slope, offset = scores[at], slopes[k], offsets[k]
             for i in range(len(rows)):
                 error = slope * sizes[i] + offset
-                bar = found[i] - error - np.float32(gap)
+                bar = found[i] - error - np.float32(cutoff)
                 raised[i] = bar if raised[i] < bar < np.inf else raised[i]
                 found[i] += error
             for i in range(len(rows)):
@@ -173,7 +173,7 @@ def _survivors(scores: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.nda
 
 @kernel
 def _normalise(
-    bounds: np.ndarray, members: np.ndarray, scores: np.ndarray, m: int, gap: float
+    bounds: np.ndarray, members: np.ndarray, scores: np.ndarray, m: int, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The fields of ``Responsibilities``.
 
@@ -188,7 +188,7 @@ def _normalise(
     for k in range(len(bounds) - 1):
         for i in range(bounds[k], bounds[k + 1]):
             row = members[i]
-            if not scores[i] < peaks[row] - gap:
+            if not scores[i] < peaks[row] - cutoff:
                 kept[size], shares[size] = row, np.exp(scores[i] - peaks[row])
                 totals[row] += shares[size]
                 size += 1

@@ -14,20 +14,20 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.panels import Quadratics, Scorer
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.quadratic_forms import Quadratics, Scorer
 from scalegmrf.em.responsibilities import (
     Candidates,
     Responsibilities,
     candidates,
-    gap,
+    cutoff,
     standardise,
 )
-from scalegmrf.em.scores import score_all, score_grid, score_pairs
+from scalegmrf.em.scoring_kernels import score_all, score_grid, score_pairs
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
 from scalegmrf.jit import kernel
 
-N_PIVOTS = 12
+N_PIVOTS = 12  # each is scored for every row, so this is most of the fixed cost of a shortlist
 FIRST_WIDTH = 7.0
 """In nats. On RGB patches with K = 200, the rows that it misses cost a tenth of a nat."""
 _DEGREES_OF_FREEDOM = 10  # Gaussian signatures miss four times as many rows at the same length
@@ -136,6 +136,7 @@ class Shortlists:
         i, j = np.triu_indices(p)
         covariances[:, i, j] = covariances[:, j, i] = signatures.covariances
         pooled = np.tensordot(signatures.weights, covariances, 1)
+        # However many rows there are, a component of average size counts for at most 300.
         rows = np.minimum(signatures.counts, 300 * n_components * signatures.weights)
         covariances += (_PRIOR_ROWS / (rows + _PRIOR_ROWS))[:, None, None] * pooled
         covariances += 1e-5 * np.eye(p)
@@ -175,7 +176,7 @@ def listed_responsibilities(
     Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
     scores = score_pairs(Z, scorer.screen, *lists)
     errors = (energies, scorer.error_slopes, scorer.error_offsets)
-    bounds, members = _listed_survivors(scores, *lists, *errors, gap(negligible))
+    bounds, members = _listed_survivors(scores, *lists, *errors, cutoff(negligible))
     return share_listed(
         Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)),
         len(lists.members) / len(X),
@@ -225,7 +226,9 @@ def _unexplained(listed: Candidates, scorer: Scorer, n_rows: int, negligible: fl
     peaks = np.repeat(scorer.exact.constants, np.diff(listed.bounds))
     near = 2 * (peaks - listed.scores) < 2 * len(scorer.centre) + 30
     strays = np.ones(n_rows, bool)
-    strays[listed.members[near & (listed.scores >= best[listed.members] - gap(negligible))]] = False
+    strays[listed.members[near & (listed.scores >= best[listed.members] - cutoff(negligible))]] = (
+        False
+    )
     return strays
 
 
@@ -283,14 +286,14 @@ def _listed_survivors(
     energies: np.ndarray,
     slopes: np.ndarray,
     offsets: np.ndarray,
-    gap: float,
+    cutoff: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each component, its listed rows where it is not surely ``gap`` nats behind another."""
+    """For each component, its listed rows where it is not surely ``cutoff`` nats behind another."""
     bar = np.full(len(energies), -np.inf)
     for k in range(len(slopes)):
         for i in range(bounds[k], bounds[k + 1]):
             row = members[i]
-            least = scores[i] - (slopes[k] * energies[row] + offsets[k]) - gap
+            least = scores[i] - (slopes[k] * energies[row] + offsets[k]) - cutoff
             bar[row] = max(bar[row], least if least < np.inf else -np.inf)
     kept_bounds = np.zeros_like(bounds)
     kept = np.empty(len(members) + 1, np.int32)

@@ -10,8 +10,8 @@ from scalegmrf.em.responsibilities import Responsibilities
 from scalegmrf.jit import kernel
 from scalegmrf.simd import fma, load, splat, store
 
-_WIDTH = 16
-_ROWS_AT_ONCE = 64
+_WIDTH = 16  # of a strip, whose three rows of sums then fit in AVX2's registers
+_ROWS_AT_ONCE = 64  # enough to repay loading and storing each strip's sums
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,13 @@ class Pattern:
         corners: list[tuple[int, int]] = []
         slots = []
         for top in range(0, len(mask), 3):
-            panel = upper[top : top + 3]
-            columns = np.flatnonzero(panel.any(axis=0))
+            triple = upper[top : top + 3]
+            columns = np.flatnonzero(triple.any(axis=0))
             lefts = []
             while len(columns):
                 lefts.append(columns[0])
                 columns = columns[np.searchsorted(columns, columns[0] + _WIDTH) :]
-            i, j = np.nonzero(panel)
+            i, j = np.nonzero(triple)
             strip = np.searchsorted(lefts, j, side="right") - 1
             slots.append(((len(corners) + strip) * 3 + i) * _WIDTH + j - np.take(lefts, strip))
             corners += [(top, left) for left in lefts]

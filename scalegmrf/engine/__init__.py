@@ -1,1 +1,1 @@
-"""Distributed EM: row sources, the Dask graphs, placement on GPUs, and the loop."""
+"""Where the steps of EM run: row sources, the Dask graphs, and placement on GPUs."""

@@ -30,7 +30,7 @@ from scalegmrf.progress import logger
 T = TypeVar("T")
 
 _PIECE_BYTES = 8_000_000  # Dask warns about a submission above 10 MB
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.5  # a lost worker is noticed soon, and the scheduler is hardly disturbed
 _LEAST_WORKER_MEMORY = "1 GiB"  # the libraries and the compiler take half of that
 
 

@@ -29,7 +29,7 @@ from scalegmrf.engine.sources import Block, Rows, is_dask_array, is_stored
 _TASKS_PER_THREAD = 8  # keeps threads busy to the end of a pass
 _MOST_BLOCKS_PER_TASK = 32  # seconds of work, so that little is lost with a worker
 _MOST_VALUES_PER_TASK = 2**24  # where a task's rows are all in memory at once
-_FAN_IN = 4
+_FAN_IN = 4  # a power of two keeps the tree binary; a task holds so many sets of statistics
 _KEPT_BYTES_PER_THREAD = 8 * _MOST_VALUES_PER_TASK  # what running tasks may hold in any case
 _LEAST_WORK_FOR_THREADS = 2e7  # multiply-adds, roughly, that repay starting Dask's threads
 
@@ -123,7 +123,7 @@ class Table:
         return self.runner.is_local and rows.in_memory and work < _LEAST_WORK_FOR_THREADS
 
     def parts(self, *, keep: bool = False) -> list[Part]:
-        """Their size follows the cluster's.
+        """Cut the rows into tasks, about eight for each thread of the cluster.
 
         ``keep`` computes a small Dask array once, since its own graph can cost more than a pass.
         """

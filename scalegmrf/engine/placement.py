@@ -16,7 +16,7 @@ from scalegmrf.progress import logger
 T = TypeVar("T")
 
 _MOST_WORKERS_NAMED = 3
-_MOST_UNANSWERED_ROUNDS = 4
+_MOST_UNANSWERED_ROUNDS = 4  # as many deaths as Dask allows one task
 # Multiply-adds for each thread, or 10 to 30 seconds. Starting CUDA should take a fraction of that.
 _WORK_THAT_REPAYS_OPENING = 1e12
 # Blocks or components for each thread. Timing a stage takes about as long as eight of them.

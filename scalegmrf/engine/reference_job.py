@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from scalegmrf.em.maximization import Problems, Update
-from scalegmrf.em.panels import Scorer
+from scalegmrf.em.component_updates import Problems, Update
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE
 from scalegmrf.em.statistics import Pattern
-from scalegmrf.engine.expectation import EStep
-from scalegmrf.engine.maximization import m_step_rates
+from scalegmrf.engine.e_step_tasks import EStep
+from scalegmrf.engine.m_step_tasks import m_step_rates
 from scalegmrf.engine.rates import Rates
 from scalegmrf.engine.sources import Block
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.support import grid_support
 
 N_COMPONENTS = 200
-_N_ROWS = 8192
-_SOLVED = 9
+_N_ROWS = 8192  # one block
+_SOLVED = 9  # as many as a fit times on a GPU
 
 
 def reference_rates() -> dict[str, Rates]:

@@ -20,7 +20,7 @@ from scalegmrf.storage.locations import OutOfSightError
 
 T = TypeVar("T")
 
-_MOST_LOSSES = 10
+_MOST_LOSSES = 10  # in one step; pre-emption alone hardly takes so many workers in turn
 _MOST_BLAMES = 3  # each stands for several deaths, and a task that causes them would go on
 
 _pool_thread = threading.local()

@@ -3,10 +3,10 @@
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.em.device import DeviceMixture
+from scalegmrf.em.device_e_step import DeviceMixture
 from scalegmrf.em.device_screening import Screen, Tiles
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE, candidates, responsibilities
 from scalegmrf.em.statistics import Pattern, summarise
 from scalegmrf.precision.base import Problem

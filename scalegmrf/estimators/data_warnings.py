@@ -1,12 +1,11 @@
 """Warnings about data that can be fitted, but probably not as the user meant."""
 
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
 
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.errors import warn
 
 _MOST_GROUPS_NAMED, _MOST_COLUMNS_NAMED = 5, 20
 
@@ -15,12 +14,11 @@ def warn_of_batches(X: Any) -> None:
     """Question a list of tables, which is read as one row for each table."""
     if isinstance(X, list | tuple) and X and all(np.ndim(item) == 2 for item in X[:2]):
         n_rows, n_columns = np.shape(X[0])
-        warnings.warn(
+        warn(
             f"X is a list of {len(X)} two-dimensional arrays, so each is flattened into one row of "
             f"{n_rows * n_columns} values. If they are batches of rows with {n_columns} columns, "
             "pass np.concatenate(X), or give each to GMRFMixture.partial_fit. If each is one "
-            "sample, such as an image, pass np.stack(X) to avoid this warning.",
-            stacklevel=_callers_level(),
+            "sample, such as an image, pass np.stack(X) to avoid this warning."
         )
 
 
@@ -34,20 +32,11 @@ def warn_of_collinear_columns(parameters: Parameters, names: np.ndarray | None) 
         f"[{_listed([repr(c) for c in columns[labels == label].tolist()], _MOST_COLUMNS_NAMED)}]"
         for label in np.unique(labels[labels >= 0])
     ]
-    warnings.warn(
+    warn(
         f"These columns are collinear: {_listed(groups, _MOST_GROUPS_NAMED)}. Each is a linear "
         "function of the others in its group, as with a copy, a total or shares that sum to one. "
-        "Edges among them, and the likelihood, say little. Drop a column from each group.",
-        stacklevel=_callers_level(),
+        "Edges among them, and the likelihood, say little. Drop a column from each group."
     )
-
-
-def _callers_level() -> int:
-    """The ``stacklevel`` of the user's own call, which may have come through ``GMRF``."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("scalegmrf."):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def _listed(items: list[str], most: int) -> str:

@@ -18,9 +18,9 @@ from scalegmrf.estimators.arguments import decode, encode
 from scalegmrf.estimators.conversion import PRECISION_MODELS, parameters_of
 from scalegmrf.estimators.credentials import DiscreetEstimator
 from scalegmrf.estimators.drop_in_training import fitted_attributes
-from scalegmrf.estimators.given import compact_shape
+from scalegmrf.estimators.given_parameters import compact_shape
+from scalegmrf.estimators.model_records import UNSAVED
 from scalegmrf.estimators.near_misses import explaining_near_misses
-from scalegmrf.estimators.records import UNSAVED
 from scalegmrf.estimators.validation import check_columns, checked_names
 from scalegmrf.storage.archive import Record, write_record
 from scalegmrf.storage.locations import Location, StorageOptions

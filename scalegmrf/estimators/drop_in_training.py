@@ -21,7 +21,7 @@ from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.sources import Rows
 from scalegmrf.estimators.conversion import PRECISION_MODELS, parameters_of
 from scalegmrf.estimators.fitted import Fitted
-from scalegmrf.estimators.given import GivenValueError
+from scalegmrf.estimators.given_parameters import GivenValueError
 from scalegmrf.estimators.mixture import GMRFMixture
 from scalegmrf.estimators.training import run_to_end
 from scalegmrf.estimators.validation import checked_settings

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from scalegmrf.em.densities import Density
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.run import Iterate
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.sources import Rows
@@ -53,7 +53,7 @@ class Fitted:
         return Density.of(self.parameters)
 
     @cached_property
-    def density_with_gaps(self) -> Density:
+    def density_with_missing(self) -> Density:
         """For rows that may hold NaN."""
         return Density.of(self.parameters, allow_nan=True)
 
@@ -71,7 +71,7 @@ class Fitted:
         return self._stack(Component.covariance)
 
     def density_for(self, rows: Rows) -> Density:
-        return self.density_with_gaps if rows.allow_nan else self.density
+        return self.density_with_missing if rows.allow_nan else self.density
 
     def sample(self, n_samples: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
         """Rows, grouped by component, and their components."""

@@ -20,10 +20,10 @@ from scalegmrf.estimators.credentials import DiscreetEstimator
 from scalegmrf.estimators.data_warnings import warn_of_batches, warn_of_collinear_columns
 from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.fitted import Fitted, read_only
-from scalegmrf.estimators.given import given_parameters
+from scalegmrf.estimators.given_parameters import given_parameters
 from scalegmrf.estimators.graphs import Edge, edge_list, partial_correlations
+from scalegmrf.estimators.model_records import pack_model
 from scalegmrf.estimators.near_misses import explaining_near_misses, refuse_unknown
-from scalegmrf.estimators.records import pack_model
 from scalegmrf.estimators.training import train, train_further
 from scalegmrf.estimators.validation import (
     check_columns,
@@ -264,7 +264,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         >>> model.impute([[2.0, np.nan]], return_std=True)
         (array([[2. , 1.6]]), array([[0. , 0.6]]))
         """
-        density = self._result().density_with_gaps
+        density = self._result().density_with_missing
         if imputation.is_dask_frame(X):
             self._known_rows(imputation.example_of(X))
             return imputation.imputed_partitions(X, density, return_std)

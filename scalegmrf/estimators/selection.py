@@ -27,11 +27,11 @@ from scalegmrf.precision.penalised import automatic_alpha
 from scalegmrf.progress import Meter, progress
 from scalegmrf.solvers.checks import check_choice, check_count, check_number
 
-_STEP = 0.85
+_STEP = 0.85  # between two penalties, near enough for each fit to be a good start for the next
 _GRID = _STEP ** np.arange(43)  # from 1 to 0.001
-_PATIENCE = 4
-_BISECTIONS = 10
-_SILHOUETTE_ROWS = 4000
+_PATIENCE = 4  # worse scores in a row that end a path, since one edge more can make a small bump
+_BISECTIONS = 10  # the count of edges moves in jumps, so the target may never be met
+_SILHOUETTE_ROWS = 4000  # their pairwise distances take 128 MB
 
 
 @dataclass(frozen=True)

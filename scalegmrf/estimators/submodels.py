@@ -49,7 +49,7 @@ def conditional(
             f"values must be {len(known)} finite number(s), one for each of columns. "
             "To condition many rows at once, put NaN in the other columns and call impute."
         )
-    conditionals = fitted.density_with_gaps.conditionals
+    conditionals = fitted.density_with_missing.conditionals
     assert conditionals is not None
     with one_blas_thread():
         parameters = conditioning.conditional(parameters, conditionals, known, numbers)

@@ -26,12 +26,12 @@ from scalegmrf.estimators.arguments import encode
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.validation import check_enough_rows, check_observed
 from scalegmrf.fitting.convergence import Stop, outcome
-from scalegmrf.fitting.data import Data
 from scalegmrf.fitting.restarts import best_run
 from scalegmrf.fitting.schedule import Schedule
 from scalegmrf.fitting.settings import Settings
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.streaming import Seen, absorb
+from scalegmrf.fitting.surveyed_rows import Data
 from scalegmrf.precision.debiased import DebiasedGlasso
 from scalegmrf.progress import logger
 from scalegmrf.storage.checkpoints import Checkpoint

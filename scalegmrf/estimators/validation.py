@@ -9,7 +9,7 @@ from sklearn.utils import check_scalar
 
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.engine.sources import Rows
-from scalegmrf.estimators.given import given_start
+from scalegmrf.estimators.given_parameters import given_start
 from scalegmrf.estimators.near_misses import refuse_precision
 from scalegmrf.fitting.settings import Settings, Start
 from scalegmrf.limits import check_memory, check_size

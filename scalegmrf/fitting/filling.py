@@ -12,15 +12,15 @@ import numpy as np
 
 from scalegmrf.em.incomplete_rows import Conditionals
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters, symmetric
 from scalegmrf.em.partitions import hard_assignment
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.statistics import Pattern
 from scalegmrf.engine.passes import pairwise_sum
 from scalegmrf.engine.sources import Transform
 from scalegmrf.engine.survey import Columns
 
-SAMPLE_ROWS = 2048
+SAMPLE_ROWS = 2048  # eight for each column of the widest table whose correlations are used
 _ITERATIONS = 6  # each cuts the error by about the share that is missing
 _MOST_CORRELATED_COLUMNS = 256  # the cost is cubic; wider tables are filled column by column
 

@@ -21,5 +21,7 @@ def climb(run: Run, steps: Steps, seed: list[int]) -> Iterator[Run]:
             found = steps.expect(run.latest, plan, run.shortlist_width, rng)
             run, moves = schedule.review(run, found)
             if moves is not None:
-                run = replace(run, latest=steps.maximize(run.latest, found, moves, plan.slack, rng))
+                run = replace(
+                    run, latest=steps.maximize(run.latest, found, moves, plan.allowed_gap, rng)
+                )
         yield run

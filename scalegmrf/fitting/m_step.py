@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from scalegmrf.em.maximization import Update, maximize_diagonal
+from scalegmrf.em.component_updates import Update, maximize_diagonal
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.engine.maximization import solve_updates
+from scalegmrf.engine.m_step_tasks import solve_updates
 from scalegmrf.engine.placement import Placement
 from scalegmrf.engine.runner import Runner
 from scalegmrf.fitting.settings import Settings
@@ -19,19 +19,21 @@ def best_parameters(
     moments: Moments,
     floor: np.ndarray,
     previous: Parameters | None,
-    slack: float,
+    allowed_gap: float,
     settings: Settings,
     runner: Runner,
     placement: Placement,
 ) -> tuple[Parameters, list[str]]:
-    """The parameters that fit ``moments`` to a duality gap of ``slack``, and solvers' warnings."""
+    """The parameters that fit ``moments`` to within ``allowed_gap``, and solvers' warnings."""
     model, start, warnings = untied(settings.model), settings.start, []
     if "precisions" in settings.fixed:
         assert start.components is not None
         components = list(start.components)
     else:
         is_tied = isinstance(settings.model, Tied)
-        updates = _updates(moments.tied() if is_tied else moments, floor, previous, slack, settings)
+        updates = _updates(
+            moments.tied() if is_tied else moments, floor, previous, allowed_gap, settings
+        )
         if isinstance(model, Diagonal):
             solved = [maximize_diagonal(update, model) for update in updates]
         else:
@@ -62,7 +64,7 @@ def _updates(
     moments: Moments,
     floor: np.ndarray,
     previous: Parameters | None,
-    slack: float,
+    allowed_gap: float,
     settings: Settings,
 ) -> list[Update]:
     # A component far wider than the others needs a floor above its own rounding error.
@@ -75,7 +77,7 @@ def _updates(
             covariance=moments.covariances[k],
             floor=own_floors[k],
             previous=previous.components[k] if previous else None,
-            slack=slack,
+            allowed_gap=allowed_gap,
         )
         for k in range(len(moments.counts))
     ]

@@ -74,14 +74,14 @@ class Schedule:
         listed = run.shortlist_width is not None and shortlist.pays_off(run.latest.parameters)
         follows_batch = bool(run.history) and not run.history[-1].objective.is_whole
         is_batch = run.batch_rows is not None
-        slack = ROUGH_GAP if is_batch or listed else min(self.settings.tol / 10, ROUGH_GAP)
+        allowed_gap = ROUGH_GAP if is_batch or listed else min(self.settings.tol / 10, ROUGH_GAP)
         return Pass(
             run.batch_rows,
             Scoring.SHORTLIST if listed else Scoring.ALL,
             discount=_DISCOUNT if is_batch else 0.0,
             memory=_LEAST_MEMORY * self.rows_per_component,
             is_monitored=run.phase is not Phase.GROWING and (is_batch or follows_batch),
-            slack=0.0 if self.settings.exact else slack,
+            allowed_gap=0.0 if self.settings.exact else allowed_gap,
             most_missed=_MOST_MISSED * math.exp(_MISSES_PER_NAT * self._narrowing(run.latest)),
         )
 

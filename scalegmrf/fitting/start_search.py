@@ -15,17 +15,17 @@ from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
 from scalegmrf.fitting.convergence import outcome
-from scalegmrf.fitting.data import as_block
 from scalegmrf.fitting.loop import climb
 from scalegmrf.fitting.schedule import ROUGH_GAP, Schedule
 from scalegmrf.fitting.steps import Steps
+from scalegmrf.fitting.surveyed_rows import as_block
 from scalegmrf.progress import Meter
 
 MOST_STEPS = 160
 """Of all the runs together."""
 _FIRST_ROUND, _LATER_ROUNDS = 4, 12  # steps; the better half goes on after the first round
 _HORIZON = 8  # a run drops out if so many steps like its last would not bring it level
-_LEAST_TOL = 1e-3
+_LEAST_TOL = 1e-3  # a fit's default; a race need not be decided more finely
 _TOL_PER_LOSS = 0.01  # of the loss to sampling, beside which a smaller gain tells runs apart poorly
 _RELOCATION_WORK = 3e10  # multiply-adds of E-steps, a few seconds' worth
 

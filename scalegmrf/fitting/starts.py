@@ -8,16 +8,17 @@ import numpy as np
 from scalegmrf.em.partitions import EnergyBins, NearestCentre, Partition, metrics
 from scalegmrf.em.run import Iterate, Phase, Run
 from scalegmrf.engine.blas import one_thread_for_all
-from scalegmrf.engine.expectation import summarise_partition
+from scalegmrf.engine.e_step_tasks import summarise_partition
 from scalegmrf.engine.passes import Table
-from scalegmrf.fitting.data import as_block
 from scalegmrf.fitting.schedule import ROUGH_GAP, Schedule
 from scalegmrf.fitting.start_search import MOST_STEPS, StartSearch
 from scalegmrf.fitting.steps import Steps
+from scalegmrf.fitting.surveyed_rows import as_block
 from scalegmrf.progress import progress
 
 _SEED_COMPONENTS = 16  # of a zero-mean mixture that grows; energy alone tells about so many apart
 _RANDOM_PARTITIONS = 3  # with the bins by energy, as many rivals as free means have
+# Enough for even a small cluster to show in the sample, and at least one block.
 _SAMPLE_ROWS_PER_COMPONENT, _LEAST_SAMPLE_ROWS = 200, 8192
 
 
@@ -67,8 +68,8 @@ def _partition(
 def _fit_partition(steps: Steps, partition: Partition, table: Table) -> Iterate:
     statistics = table.reduce(partial(summarise_partition, partition, steps.pattern), name="start")
     moments = steps.moments(statistics, partition.centres)
-    slack = 0.0 if steps.settings.exact else ROUGH_GAP
-    return steps.solve(moments, steps.floor(moments), None, slack)
+    allowed_gap = 0.0 if steps.settings.exact else ROUGH_GAP
+    return steps.solve(moments, steps.floor(moments), None, allowed_gap)
 
 
 def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:

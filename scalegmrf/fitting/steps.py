@@ -11,21 +11,21 @@ from scalegmrf.em.diagonal_splits import pull_apart_diagonals
 from scalegmrf.em.incomplete_rows import Conditionals
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.moves import Moves, pull_apart
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE
 from scalegmrf.em.run import Iterate, Objective
 from scalegmrf.em.shortlist import Shortlists, SignatureModel, Signatures
 from scalegmrf.em.statistics import Pattern, Statistics
-from scalegmrf.em.tied import TiedScorer
-from scalegmrf.engine.expectation import EStep, Sums, sum_e_step
-from scalegmrf.engine.missing_expectation import MissingEStep
+from scalegmrf.em.tied_scoring import TiedScorer
+from scalegmrf.engine.e_step_tasks import EStep, Sums, sum_e_step
+from scalegmrf.engine.missing_e_step import MissingEStep
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
-from scalegmrf.engine.tied_expectation import TiedEStep
-from scalegmrf.fitting.data import Data
+from scalegmrf.engine.tied_e_step import TiedEStep
 from scalegmrf.fitting.m_step import best_parameters, matched_to_weights
 from scalegmrf.fitting.settings import Settings
+from scalegmrf.fitting.surveyed_rows import Data
 from scalegmrf.precision.diagonal import Diagonal
 from scalegmrf.precision.tied import Tied, untied
 from scalegmrf.progress import logger
@@ -55,7 +55,7 @@ class Pass:
     memory: float = 0.0
     """The rows that even a small component remembers, if an average one has so many."""
     is_monitored: bool = False
-    slack: float = 0.0
+    allowed_gap: float = 0.0
     """The duality gap that will do for the M-step."""
     most_missed: float = 0.0
     """The share of rows whose shortlist may lack their best component."""
@@ -109,7 +109,7 @@ class Steps:
         parameters, n_components = iterate.parameters, len(iterate.parameters.weights)
         table = self.data.batch_as_given(plan.batch_rows, rng, n_components)
         peaks = self._peaks(iterate)
-        may_tie = isinstance(self.settings.model, Tied) and not self.data.has_gaps
+        may_tie = isinstance(self.settings.model, Tied) and not self.data.has_missing
         work: EStep | MissingEStep | TiedEStep
         if may_tie and (tied := TiedScorer.of(parameters, peaks)):
             work, model, width = TiedEStep(tied, self.pattern), None, None
@@ -117,9 +117,13 @@ class Steps:
         else:
             negligible = NEGLIGIBLE if plan.is_exact else _ROUGH_SHARE
             exact = EStep(Scorer.of(parameters, peaks), self.pattern, negligible)
-            gaps = Conditionals.of(parameters, exact.scorer.exact) if self.data.has_gaps else None
-            work, sums, model, width = self._read(table, exact, gaps, iterate, plan, width, rng)
-            work = work if gaps is None else MissingEStep(work, gaps)
+            conditionals = (
+                Conditionals.of(parameters, exact.scorer.exact) if self.data.has_missing else None
+            )
+            work, sums, model, width = self._read(
+                table, exact, conditionals, iterate, plan, width, rng
+            )
+            work = work if conditionals is None else MissingEStep(work, conditionals)
 
         moments = self.moments(sums.statistics, parameters.means)
         on_monitor = None
@@ -140,10 +144,10 @@ class Steps:
         iterate: Iterate,
         found: Expectation,
         moves: Moves,
-        slack: float,
+        allowed_gap: float,
         rng: np.random.Generator,
     ) -> Iterate:
-        """The M-step, after ``moves``, to within a duality gap of ``slack``."""
+        """The M-step, after ``moves``, to within a duality gap of ``allowed_gap``."""
         settings, moments, signatures = self.settings, found.moments, found.signatures
         floor, previous = self.floor(moments, iterate.floor), iterate.parameters
         if moves:
@@ -154,18 +158,18 @@ class Steps:
             previous = Parameters(moments.weights, tuple(previous.components[k] for k in ancestors))
             if signatures:
                 signatures = replace(signatures, moments=moves.applied_to(signatures.moments))
-        solved = self.solve(moments, floor, previous, slack)
+        solved = self.solve(moments, floor, previous, allowed_gap)
         return replace(solved, signatures=signatures)
 
     def solve(
-        self, moments: Moments, floor: np.ndarray, previous: Parameters | None, slack: float
+        self, moments: Moments, floor: np.ndarray, previous: Parameters | None, allowed_gap: float
     ) -> Iterate:
-        """The parameters that fit ``moments``, to within a duality gap of ``slack``."""
+        """The parameters that fit ``moments``, to within a duality gap of ``allowed_gap``."""
         settings = self.settings
         if previous is None:
             moments = matched_to_weights(moments, settings)
         parameters, warnings = best_parameters(
-            moments, floor, previous, slack, settings, self.data.runner, self.placement
+            moments, floor, previous, allowed_gap, settings, self.data.runner, self.placement
         )
         has_own_widths = "precisions" not in settings.fixed and not isinstance(settings.model, Tied)
         warnings += [
@@ -173,7 +177,7 @@ class Steps:
             "any width; use fewer components or raise reg_covar"
             for k in np.flatnonzero(floors.collapsed(moments, floor) & has_own_widths)
         ]
-        return Iterate(parameters, moments, floor, slack > 0, warnings=tuple(warnings))
+        return Iterate(parameters, moments, floor, allowed_gap > 0, warnings=tuple(warnings))
 
     def polish(self, iterate: Iterate) -> Iterate:
         """``iterate``, solved to full accuracy."""
@@ -221,7 +225,7 @@ class Steps:
         self,
         table: Table,
         exact: EStep,
-        gaps: Conditionals | None,
+        conditionals: Conditionals | None,
         iterate: Iterate,
         plan: Pass,
         width: float | None,
@@ -235,12 +239,12 @@ class Steps:
             and 2 * self.data.survey.n_incomplete < self.data.n_rows
         ):
             model = iterate.signatures or self._learn_signatures(
-                iterate.parameters, exact, gaps, rng
+                iterate.parameters, exact, conditionals, rng
             )
         while model and width:
             lists = Shortlists.of(model.moments, width)
             listing = replace(exact, signatures=Signatures.of(model.pivots), shortlists=lists)
-            sums = self._sum(table, listing, gaps)
+            sums = self._sum(table, listing, conditionals)
             audit = sums.audit
             logger.debug(
                 "Shortlists of %.1f components missed %d of %d audited rows",
@@ -253,25 +257,27 @@ class Steps:
                 width += _WIDENING
             else:
                 return listing, sums, self._updated(model, listing, sums, plan.discount), width
-        return exact, self._sum(table, exact, gaps), model, width
+        return exact, self._sum(table, exact, conditionals), model, width
 
-    def _sum(self, table: Table, work: EStep, gaps: Conditionals | None) -> Sums:
-        if gaps is None:
+    def _sum(self, table: Table, work: EStep, conditionals: Conditionals | None) -> Sums:
+        if conditionals is None:
             return sum_e_step(table, work, self.placement)
-        return sum_e_step(table, work, self.placement, partial(MissingEStep, conditionals=gaps))
+        return sum_e_step(
+            table, work, self.placement, partial(MissingEStep, conditionals=conditionals)
+        )
 
     def _learn_signatures(
         self,
         parameters: Parameters,
         exact: EStep,
-        gaps: Conditionals | None,
+        conditionals: Conditionals | None,
         rng: np.random.Generator,
     ) -> SignatureModel:
         """From a small batch, in which each row meets every component."""
         n_components, pivots = len(parameters.weights), shortlist.choose_pivots(parameters)
         table = self.data.batch_as_given(_TEACHING_ROWS * n_components, rng, n_components)
         work = replace(exact, signatures=Signatures.of(pivots))
-        sums = self._sum(table, work, gaps)
+        sums = self._sum(table, work, conditionals)
         return SignatureModel(pivots, self._signatures(work, sums))
 
     def _updated(

@@ -35,7 +35,7 @@ _RATES = (0.1, 0.002)
 _BANDWIDTH = 0.4  # in deviations of a test statistic, for counting the edges near a threshold
 _LENIENCE = 1.25  # the regressions' loss is only a guide to that of the whole Gaussian
 # The duality gap of a rough refit at two columns a row, where sampling costs over ten times that.
-_WIDE_SLACK = 0.5
+_WIDE_GAP = 0.5
 _REMEDY = "raise shrinkage or reg_covar"
 
 
@@ -85,7 +85,7 @@ class AdaptiveGraph(PrecisionModel):
         return pooled | {
             "null": directions,
             "collinear": collinearity.groups(directions),
-            "least_slack": np.array(_WIDE_SLACK * np.clip(columns_per_row - 1, 0, 1)),
+            "least_allowed_gap": np.array(_WIDE_GAP * np.clip(columns_per_row - 1, 0, 1)),
         }
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
@@ -96,7 +96,7 @@ class AdaptiveGraph(PrecisionModel):
             known = posterior(problem, self.shrinkage, reuse=True)
             dense = on_complete_graph(problem, known)
             if choice is None or not choice.still_suits(_summary(dense), known.rows):
-                if problem.slack > 0 and "prior" in problem.state:  # it may be out of date too
+                if problem.allowed_gap > 0 and "prior" in problem.state:  # it may be stale too
                     known = posterior(problem, self.shrinkage)
                     dense = on_complete_graph(problem, known)
                 mask, start = self._choose(problem, known, dense.precision)
@@ -106,8 +106,10 @@ class AdaptiveGraph(PrecisionModel):
             estimates.append(replace(dense, state=state))
             if not choice.mask.all():
                 refits[position] = _on_graph(choice.mask, known, start)
-        slack = problem.slack and max(problem.slack, float(problem.pooled["least_slack"]))
-        fits = refit(list(refits.values()), slack, device, _REMEDY)
+        allowed_gap = problem.allowed_gap and max(
+            problem.allowed_gap, float(problem.pooled["least_allowed_gap"])
+        )
+        fits = refit(list(refits.values()), allowed_gap, device, _REMEDY)
         for (position, sparse), fit in zip(refits.items(), fits, strict=True):
             estimates[position] = Estimate(
                 fit.precision,

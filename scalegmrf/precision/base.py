@@ -23,7 +23,7 @@ class Problem:
     """(n, n): this component's last precision matrix, which may be off the support."""
     state: dict[str, np.ndarray] = field(default_factory=dict)
     """The last ``Estimate.state``; empty at first."""
-    slack: float = 0.0
+    allowed_gap: float = 0.0
     """A duality gap that will do, after an approximate E-step. The same throughout one call."""
     pooled: dict[str, np.ndarray] = field(default_factory=dict)
     """What ``PrecisionModel.pool`` drew from all the components in this M-step."""

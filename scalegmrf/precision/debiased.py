@@ -66,7 +66,7 @@ class DebiasedGlasso(PrecisionModel):
             for problem, item, found in zip(problems, standardised, graphs, strict=True)
         ]
         remedy = "set ridge (0.1 to 0.5 suits few rows), or raise alpha"
-        fits = refit(refits, problems[0].slack, device, remedy, _TOL)
+        fits = refit(refits, problems[0].allowed_gap, device, remedy, _TOL)
         return [
             Estimate(
                 fit.precision / item.scales,
@@ -85,9 +85,9 @@ class DebiasedGlasso(PrecisionModel):
         Edges that come and go by chance make EM's objective fall, and spoil the refit's start.
         """
         last = item.glasso.start
-        if problem.slack and last is not None:
+        if problem.allowed_gap and last is not None:
             # Two samples of N rows differ by a gap of about 1 / N for each free entry of Q.
             by_chance = len(problem.state["glasso_entries"]) / max(problem.n_samples, len(last))
-            if item.glasso.gap_at_start() <= max(problem.slack, by_chance):
+            if item.glasso.gap_at_start() <= max(problem.allowed_gap, by_chance):
                 return graph_of(item.glasso, last)
-        return find_graph(item.glasso, self.selector, problem.slack)
+        return find_graph(item.glasso, self.selector, problem.allowed_gap)

@@ -40,8 +40,8 @@ class Glasso(PrecisionModel):
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         standardised = [penalised.standardise(problem, self.alpha) for problem in problems]
         # Only the CPU's coordinate descent can say where a rough solve ends, on any hardware.
-        slack = problems[0].slack
-        place, tol = (None, slack) if slack else (device, _TOL)
+        allowed_gap = problems[0].allowed_gap
+        place, tol = (None, allowed_gap) if allowed_gap else (device, _TOL)
         fits = rescue.solutions_with_ridges(
             [item.glasso for item in standardised],
             lambda batch: minimise_penalised(batch, place, tol=tol),

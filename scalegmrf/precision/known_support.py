@@ -61,7 +61,7 @@ class KnownSupport(PrecisionModel):
                 SupportProblem(graph, S, problem.previous, problem.n_samples)
                 for graph, (S, _), problem in zip(graphs, covariances, problems, strict=True)
             ],
-            problems[0].slack,
+            problems[0].allowed_gap,
             device,
             "raise reg_covar, which is a ridge too, or use a sparser support",
         )

@@ -26,19 +26,21 @@ class Refit:
 
 def refit(
     problems: Sequence[SupportProblem],
-    slack: float,
+    allowed_gap: float,
     device: Device | None,
     remedy: str,
     tol: float = _TOL,
 ) -> list[Refit]:
-    """The maximum-likelihood precision matrices: roughly if there is ``slack``, else to ``tol``.
+    """The maximum-likelihood precision matrices: to ``tol``, or roughly if a gap is allowed.
 
     Give the whole of each S where it is known, and the last precision matrix as a start even if
     its graph was another. ``remedy`` tells the user what to change if no estimate exists.
     """
     solved = rescue.solutions_with_ridges(
         problems,
-        lambda batch: maximise_likelihoods(batch, Goal(max(tol, slack), rough=slack > 0), device),
+        lambda batch: maximise_likelihoods(
+            batch, Goal(max(tol, allowed_gap), rough=allowed_gap > 0), device
+        ),
         "the refit",
         remedy,
     )

@@ -94,7 +94,7 @@ class SharedGraph(PrecisionModel):
             known = posterior(replace(problem, pooled=pooled), reuse=True)
             refits.append(SupportProblem(graph, known.for_graph(graph.mask), problem.previous))
             priors.append(known.state)
-        fits = refit(refits, problems[0].slack, device, "lower max_edges, or raise reg_covar")
+        fits = refit(refits, problems[0].allowed_gap, device, "lower max_edges, or raise reg_covar")
         return [
             Estimate(
                 fit.precision,

@@ -29,7 +29,7 @@ _LEAST_VARIANCE = 1e-9
 # look alike, and with no limit they would be made equal, a state that EM never leaves.
 _MOST_BORROWED = 4.0
 _MOST_DRIFT = 0.2  # in the logarithms of the rows and their scatter; the evidence is flat so near
-_TESTS_PRIOR_ROWS = 5.0
+_TESTS_PRIOR_ROWS = 5.0  # a heavier prior would lend a component the edges of the others
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -125,7 +125,7 @@ def posterior(problem: Problem, shrinkage: float = 1.0, *, reuse: bool = False) 
     scatter, rows = _scatter(problem)
     target = pooled["scatter"] - scatter + pooled["prior_scatter"]
     sizes = np.log([rows, np.mean(scatter.diagonal() / target.diagonal())])
-    if reuse and problem.slack > 0 and (last := problem.state.get("prior")) is not None:
+    if reuse and problem.allowed_gap > 0 and (last := problem.state.get("prior")) is not None:
         multiple, prior_rows, *last_sizes = last
         if np.abs(sizes - last_sizes).max() < _MOST_DRIFT:
             return Posterior(scatter, rows, multiple * target, prior_rows, {"prior": last})

@@ -33,7 +33,7 @@ CHECKPOINT_VERSION = 2
 """The newest versions that this release reads, of model files and of checkpoints."""
 
 _HEADER = "header"
-_BEST_DEFLATE_RATIO = 1032
+_BEST_DEFLATE_RATIO = 1032  # a limit of the format, so a file that claims more is damaged
 # What the zipfile and npy readers, and ours, raise on damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,

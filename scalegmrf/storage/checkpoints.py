@@ -21,8 +21,8 @@ from scalegmrf.storage.locations import (
     reaching,
     redact,
 )
-from scalegmrf.storage.parameters import prefixed, unprefixed
-from scalegmrf.storage.run_state import VERSION, pack_run, unpack_run
+from scalegmrf.storage.parameter_arrays import prefixed, unprefixed
+from scalegmrf.storage.run_state import pack_run, unpack_run
 
 _MOST_TIME_SAVING = 0.1  # as a share of the fit's
 
@@ -80,7 +80,7 @@ class Checkpoint:
             arrays |= prefixed(str(number), own)
         meta = {"identity": self._identity, "seed": self.seed, "runs": plain_runs}
         try:
-            self._write(Record("checkpoint", meta, arrays, VERSION))
+            self._write(Record("checkpoint", meta, arrays, archive.CHECKPOINT_VERSION))
             self._saved = runs
         except OSError as error:
             if not self._saved:

@@ -13,8 +13,8 @@ T = TypeVar("T")
 
 PATIENCE_SECONDS = 30.0  # outlasts throttling or a server's restart, yet reports an outage soon
 _LEAST_ATTEMPTS = 3  # since one timeout can use up the patience
-_FIRST_WAIT_SECONDS = 0.1
-_LONGEST_WAIT_SECONDS = 5.0
+_FIRST_WAIT_SECONDS = 0.1  # most faults are a single failed request
+_LONGEST_WAIT_SECONDS = 5.0  # so that the end of an outage is noticed soon
 _PASSING_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS, 500, 502, 503, 504)
 _PASSING_ERRNOS = (None, errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ENETUNREACH)
 # aiohttp, botocore and obstore are optional, and their network errors share no base class.

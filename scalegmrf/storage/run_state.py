@@ -10,9 +10,13 @@ import numpy as np
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.run import Iterate, Objective, Phase, Progress, Run, Step
 from scalegmrf.em.shortlist import FIRST_WIDTH, SignatureModel
-from scalegmrf.storage.parameters import check_graph, from_arrays, prefixed, to_arrays, unprefixed
-
-VERSION = 2
+from scalegmrf.storage.parameter_arrays import (
+    check_graph,
+    from_arrays,
+    prefixed,
+    to_arrays,
+    unprefixed,
+)
 
 Arrays = dict[str, np.ndarray]
 

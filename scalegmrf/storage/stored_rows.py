@@ -23,7 +23,7 @@ from scalegmrf.storage.packing import Packing
 from scalegmrf.storage.retries import UnavailableError
 from scalegmrf.storage.stores import MARK, open_node, read_only
 
-_COMPARED_BYTES = 2**16
+_COMPARED_BYTES = 2**16  # of the first chunk: enough to tell other data, and one quick read
 _ARRAYS_KEPT_OPEN = 4  # in each worker: rows and weights, of two fits
 
 

@@ -32,7 +32,7 @@ PATCH_STORE_VERSION = 1
 
 Source: TypeAlias = Location | zarr.Array | zarr.Group | Store | StorePath | fsspec.FSMap
 
-_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
 def open_array(source: Source, storage_options: StorageOptions = None) -> zarr.Array:
@@ -127,7 +127,7 @@ def delete_store(location: Location, storage_options: StorageOptions = None) -> 
     """
     if not is_remote(location):
         root = local_path(location)
-        for entry in sorted(root.iterdir(), key=lambda path: path.name in _METADATA_FILES):
+        for entry in sorted(root.iterdir(), key=lambda path: path.name in METADATA_FILES):
             if entry.is_dir() and not entry.is_symlink():
                 shutil.rmtree(entry)
             else:
@@ -137,7 +137,7 @@ def delete_store(location: Location, storage_options: StorageOptions = None) -> 
     with remote(location, storage_options) as (system, name):
         folder = name.rstrip("/") + "/"
         keys = [key for key in with_retries(lambda: system.find(folder)) if key.startswith(folder)]
-        for key in sorted(keys, key=lambda key: key.removeprefix(folder) in _METADATA_FILES):
+        for key in sorted(keys, key=lambda key: key.removeprefix(folder) in METADATA_FILES):
             with suppress(FileNotFoundError):
                 with_retries(partial(system.rm_file, key))  # `rm` would read it as a pattern
 
@@ -174,7 +174,7 @@ def _only_folder(zipped: Path) -> str:
     """A file manager zips a store's folder, where Zarr zips its contents."""
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(zipped) as archive:
         entries = {name.partition("/")[0] for name in archive.namelist()} - {"__MACOSX"}
-        if len(entries) == 1 and entries.isdisjoint(_METADATA_FILES):
+        if len(entries) == 1 and entries.isdisjoint(METADATA_FILES):
             return entries.pop()
     return ""
 

@@ -79,6 +79,8 @@ def test_info_describes_mixtures_and_single_gaussians(run):
     sg.GMRF(precision=sg.Dense()).fit(rows).save("single.npz")
     assert re.search(r"mean edges: +3.0", run("info mixture.npz"))
     assert re.search(r"edges: +3", run("info single.npz"))
+    sg.GaussianMixture(covariance_type="diag").fit(rows).save("drop-in.npz")
+    assert re.search(r"covariance type: +diag", run("info drop-in.npz"))
     assert "not a patch prior" in run("denoise photos out --prior mixture.npz", status=1)
 
 

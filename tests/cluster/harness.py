@@ -24,9 +24,9 @@ from tests import reference
 from tests.devices import strict_device
 
 RECIPES = Path(__file__).parents[2] / "cluster"
-E_STEP = "scalegmrf.engine.expectation:responsibilities"  # once per block
-M_STEP = "scalegmrf.engine.maximization:maximize"  # once per group of components
-GPU_E_STEP = "scalegmrf.em.device:DeviceMixture.expect"
+E_STEP = "scalegmrf.engine.e_step_tasks:responsibilities"  # once per block
+M_STEP = "scalegmrf.engine.m_step_tasks:maximize"  # once per group of components
+GPU_E_STEP = "scalegmrf.em.device_e_step:DeviceMixture.expect"
 ITERATION = "scalegmrf.fitting.steps:Steps.expect"  # on the client, once the start is made
 EM = "scalegmrf.fitting.restarts:climb"  # after the search for a start, which is on the client
 N_ITERATIONS = 5

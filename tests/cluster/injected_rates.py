@@ -15,8 +15,8 @@ def inject(rates):
     def found(*_):
         return rates if gpu_status().usable else Rates(rates.on_core)
 
-    harness.replace("scalegmrf.engine.expectation:EStep.rates", found)
-    harness.replace("scalegmrf.engine.maximization:m_step_rates", found)
+    harness.replace("scalegmrf.engine.e_step_tasks:EStep.rates", found)
+    harness.replace("scalegmrf.engine.m_step_tasks:m_step_rates", found)
 
 
 def every_job_is_large():

@@ -45,9 +45,9 @@ def test_a_default_fit_that_takes_every_shortcut_ends_at_the_cpus_model(open_dev
     model.set_params(max_iter=8)
     shortcuts = {
         "growth": "scalegmrf.fitting.schedule:growth",
-        "batches": "scalegmrf.fitting.data:draw",
+        "batches": "scalegmrf.fitting.surveyed_rows:draw",
         "moves": "scalegmrf.fitting.schedule:Schedule._follow_trial",
-        "shortlists": "scalegmrf.em.device:share_listed",
+        "shortlists": "scalegmrf.em.device_e_step:share_listed",
     }
     expected = clone(model).set_params(device="cpu").fit(X)
     install(open_device)

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.counting import counting_device
 from scalegmrf.em import shortlist
-from scalegmrf.em.device import DeviceMixture
+from scalegmrf.em.device_e_step import DeviceMixture
 from scalegmrf.em.device_layout import used_entries
 from scalegmrf.em.device_screening import Screen, Tiles
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters, symmetric
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE, responsibilities
 from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from scalegmrf.em.statistics import Pattern, summarise

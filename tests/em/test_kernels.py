@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from scalegmrf.em.panels import Scorer
 from scalegmrf.em.parameters import Component, Parameters, symmetric
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import responsibilities, standardise
-from scalegmrf.em.scores import score_all
+from scalegmrf.em.scoring_kernels import score_all
 from scalegmrf.em.statistics import Pattern, summarise
 from tests import reference
 

@@ -25,11 +25,11 @@ CHAIN, COMPLETE = sg.grid_support(6, window=3).mask, np.ones((6, 6), bool)
 WHOLE, _ = reference.clusters(240)
 
 
-def with_gaps(rows, share, seed=0):
+def with_missing(rows, share, seed=0):
     return np.where(np.random.default_rng(seed).random(rows.shape) < share, np.nan, rows)
 
 
-X = with_gaps(WHOLE, 0.25)
+X = with_missing(WHOLE, 0.25)
 X[7] = np.nan
 
 
@@ -158,7 +158,7 @@ def test_one_gaussian_gets_andersons_closed_form(tmp_path):
 )
 def test_every_model_finds_clusters_when_no_row_is_complete(precision):
     whole, labels = reference.clusters(spread=5)
-    rows = with_gaps(whole, 0.1)
+    rows = with_missing(whole, 0.1)
     rows[np.arange(600), np.arange(600) % 6] = np.nan
     fitted = mixture(precision=precision).fit(rows)
     assert fitted.converged_
@@ -167,14 +167,14 @@ def test_every_model_finds_clusters_when_no_row_is_complete(precision):
 
 @pytest.mark.parametrize("criterion", ["bic", "held_out", "silhouette"])
 def test_the_number_of_components_can_be_chosen_on_the_observed_values(criterion):
-    rows = with_gaps(reference.clusters(spread=8)[0], 0.1)
+    rows = with_missing(reference.clusters(spread=8)[0], 0.1)
     chosen = sg.select_n_components(rows, [2, 3], mixture(), criterion=criterion, n_folds=2)
     assert chosen.best == 3
 
 
 def test_a_penalty_can_be_chosen_on_the_observed_values():
     truth = sg.datasets.laplacian_precision((3, 3))
-    rows = with_gaps(sg.datasets.sample_gmrf(truth, 1000, random_state=0), 0.1)
+    rows = with_missing(sg.datasets.sample_gmrf(truth, 1000, random_state=0), 0.1)
     chosen = sg.select_alpha(rows, sg.GMRF(allow_nan=True), alphas=[0.2, 0.9])
     assert_array_equal(chosen.estimator.precision_ != 0, truth != 0)
 
@@ -223,7 +223,7 @@ def test_imputing_is_lazy_and_keeps_shapes_and_labels(tmp_path):
 
 def test_batches_and_partial_fits_lose_little_to_missing_values():
     patches = reference.grey_patches(70_000, size=4)
-    train, test = with_gaps(patches[:66_000], 0.01), patches[66_000:]
+    train, test = with_missing(patches[:66_000], 0.01), patches[66_000:]
     options = {"n_components": 8, "zero_mean": True, "reg_covar": 1.0, "max_iter": 6}
     goal = mixture(**options).fit(patches[:66_000]).score(test)
     fitted = mixture(**options).fit(train)
@@ -233,7 +233,7 @@ def test_batches_and_partial_fits_lose_little_to_missing_values():
 
 
 def test_complete_rows_keep_their_shortlists(caplog):
-    rows = with_gaps(reference.grey_patches(20_000), 0.002)
+    rows = with_missing(reference.grey_patches(20_000), 0.002)
     options = {"n_components": 96, "zero_mean": True, "reg_covar": 1.0, "max_iter": 1}
     first = mixture(exact=True, **options).fit(rows)
     with caplog.at_level("DEBUG", "scalegmrf"):
@@ -253,7 +253,7 @@ def test_a_fit_that_was_stopped_ends_where_an_unbroken_one_does(tmp_path):
 def test_clusters_far_apart_and_a_constant_column_keep_their_widths():
     labels = np.arange(600) % 2
     whole = np.random.default_rng(0).normal(size=(600, 5)) + 1e5 * labels[:, None]
-    rows = with_gaps(np.column_stack([whole, np.full(600, 7.1)]), 0.1)
+    rows = with_missing(np.column_stack([whole, np.full(600, 7.1)]), 0.1)
     fitted = mixture(2).fit(rows)
     assert_allclose(fitted.variances_[:, :5], 1, atol=0.3)
     assert_allclose(fitted.impute(rows)[:, 5], 7.1)

@@ -91,7 +91,7 @@ def test_a_fit_that_falls_returns_its_best_parameters(monkeypatch):
 
     def worse_each_time(self, problems, device=None):
         for problem in problems:
-            problem.covariance[:] *= 1 + len(calls) * (problem.slack > 0)  # not the last solve
+            problem.covariance[:] *= 1 + len(calls) * (problem.allowed_gap > 0)
         calls.append(len(problems))
         return estimate(self, problems, device)
 

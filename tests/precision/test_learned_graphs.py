@@ -146,13 +146,17 @@ def test_only_a_rough_step_on_much_the_same_rows_reuses_the_prior():
     X = sample_gmrf(laplacian_precision((4, 4)), 60, random_state=0)
     first = posterior(problem_of(X))
 
-    def prior_rows(rows, slack):
-        problem = replace(problem_of(rows), state=first.state, slack=slack)
+    def prior_rows(rows, allowed_gap):
+        problem = replace(problem_of(rows), state=first.state, allowed_gap=allowed_gap)
         return posterior(problem, reuse=True).prior_rows
 
     assert prior_rows(X[2:], 1e-3) == first.prior_rows
-    for rows, slack in [(X[2:], 0.0), (X[30:], 1e-3)]:
-        assert prior_rows(rows, slack) == posterior(problem_of(rows)).prior_rows != first.prior_rows
+    for rows, allowed_gap in [(X[2:], 0.0), (X[30:], 1e-3)]:
+        assert (
+            prior_rows(rows, allowed_gap)
+            == posterior(problem_of(rows)).prior_rows
+            != first.prior_rows
+        )
 
 
 def test_components_together_find_the_graph_that_none_finds_alone():

@@ -136,14 +136,14 @@ def test_no_penalty_keeps_every_edge_even_when_a_ridge_is_needed():
     assert "ridge of 1e-06" in found.warning
 
 
-def test_a_step_with_slack_makes_nearly_all_of_the_possible_gain():
+def test_a_rough_step_makes_nearly_all_of_the_possible_gain():
     model, old = KnownSupport(grid_support((8, 8, 3), window=5)), patch_covariance(8)
     joined = np.random.default_rng(0).multivariate_normal(np.zeros(192), old, size=200)
     new = 0.9 * old + 0.1 * joined.T @ joined / 200
     start = estimate(model, old).precision
     rough, best = (
-        objective(estimate(model, new, previous=start, slack=slack).precision, new)
-        for slack in (1e-3, 0)
+        objective(estimate(model, new, previous=start, allowed_gap=allowed_gap).precision, new)
+        for allowed_gap in (1e-3, 0)
     )
     assert 0 < rough - best < 0.05 * (objective(start, new) - best)
 
@@ -189,9 +189,9 @@ def test_a_rough_step_keeps_its_graph_until_the_rows_speak_against_it():
     first, second = (np.cov(sample_gmrf(truth, 300, random_state=seed).T) for seed in (0, 1))
     last = estimate(model, first, 300)
 
-    def graph(S, n_samples, slack):
+    def graph(S, n_samples, allowed_gap):
         found = estimate(
-            model, S, n_samples, previous=last.precision, state=last.state, slack=slack
+            model, S, n_samples, previous=last.precision, state=last.state, allowed_gap=allowed_gap
         )
         return found.precision != 0
 

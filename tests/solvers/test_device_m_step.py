@@ -28,19 +28,21 @@ def two_samples(seed):
     return rows.mT @ rows / 1500
 
 
-def warm_problem(model, seed, slack):
+def warm_problem(model, seed, allowed_gap):
     first, second = two_samples(seed)
-    (last,) = model.estimate([Problem(seed, first, 1500, slack=1e-3)])
-    return Problem(seed, (first + second) / 2, 3000, last.precision, last.state, slack)
+    (last,) = model.estimate([Problem(seed, first, 1500, allowed_gap=1e-3)])
+    return Problem(seed, (first + second) / 2, 3000, last.precision, last.state, allowed_gap)
 
 
 @pytest.mark.parametrize(
-    ("name", "slack", "most_launches", "rtol"),
+    ("name", "allowed_gap", "most_launches", "rtol"),
     [("window", 1e-3, 2000, 1e-9), ("window", 0, 2000, 1e-6), ("debiased", 1e-3, 25000, 1e-6)],
 )
-def test_a_warm_m_step_gives_the_cpus_estimates_in_few_launches(name, slack, most_launches, rtol):
+def test_a_warm_m_step_gives_the_cpus_estimates_in_few_launches(
+    name, allowed_gap, most_launches, rtol
+):
     model, (device, counts) = MODELS[name], counting_device()
-    problems = [warm_problem(model, seed, slack) for seed in range(2)]
+    problems = [warm_problem(model, seed, allowed_gap) for seed in range(2)]
     for cpu, found in zip(model.estimate(problems), model.estimate(problems, device), strict=True):
         assert np.abs(found.precision - cpu.precision).max() < rtol * cpu.precision.max()
         assert found.log_det == pytest.approx(np.linalg.slogdet(found.precision)[1], abs=1e-7)

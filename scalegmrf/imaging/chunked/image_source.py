@@ -14,7 +14,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.core.sync import collect_aiterator, sync
 
-from scalegmrf.errors import FormatError
+from scalegmrf.errors import FormatError, warn
 from scalegmrf.imaging.chunked.block_grid import Region
 from scalegmrf.imaging.chunked.image_axes import ImageAxes
 from scalegmrf.imaging.chunked.ome_zarr import Multiscale, read_multiscale
@@ -254,9 +254,8 @@ def _axes(form: ArrayForm, names: Any, channel_axis: object) -> ImageAxes:
     elif channel_axis == "auto" and axes.channels is None and len(form.shape) > 3 and not names:
         doubt = "it is taken to have one channel"
     if doubt:
-        warnings.warn(
+        warn(
             f"the image of shape {form.shape} does not name its channels, so {doubt}; "
-            "give channel_axis (--channel-axis) to say otherwise",
-            stacklevel=6,
+            "give channel_axis (--channel-axis) to say otherwise"
         )
     return axes

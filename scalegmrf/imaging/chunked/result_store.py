@@ -33,13 +33,12 @@ from scalegmrf.storage.locations import (
     remote,
 )
 from scalegmrf.storage.retries import with_retries
-from scalegmrf.storage.stores import MARK, delete_store, open_node, writable_store
+from scalegmrf.storage.stores import MARK, METADATA_FILES, delete_store, open_node, writable_store
 
 T = TypeVar("T")
 
 VERSION = 1
 _RECEIPTS = "scalegmrf-receipts"
-_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _CHUNK_KEY = re.compile(r"(c/)?\d+(/\d+)*")
 # What Zarr leaves behind when it is killed while it writes a file.
 _LEFTOVER = re.compile(r"\.[0-9a-f]{32}\.partial$")
@@ -90,7 +89,7 @@ class ResultStore:
         if found is None or (is_folder and not keys):
             return None
         mark: Any = None
-        if is_folder and set(keys).intersection(_METADATA):
+        if is_folder and set(keys).intersection(METADATA_FILES):
             mark = self.open().attrs.get(MARK)
         is_ours = isinstance(mark, dict) and "contents" in mark and mark.get("version") == VERSION
         strangers = _strangers(keys, mark["contents"]) if is_ours else []
@@ -235,7 +234,7 @@ def _strangers(keys: list[str], contents: dict[str, list[str]]) -> list[str]:
 
     def is_ours(key: str) -> bool:
         folder, name = posixpath.split(key)
-        if key in files or folder == _RECEIPTS or (name in _METADATA and folder in nodes):
+        if key in files or folder == _RECEIPTS or (name in METADATA_FILES and folder in nodes):
             return True
         parts = key.split("/")
         return any(

@@ -1,20 +1,18 @@
 """Everything that all parts of an image must agree on: its units, its channels and its noise."""
 
-import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from scalegmrf.errors import warn
 from scalegmrf.imaging.pixels import Scale, check_amount
-from scalegmrf.imaging.restoration.blocks import SMALLEST_BLOCK, cut_blocks
 from scalegmrf.imaging.restoration.channel_groups import ChannelGroup, group_channels
 from scalegmrf.imaging.restoration.channel_units import Units, ValueSample, without_outliers
 from scalegmrf.imaging.restoration.noise_estimation import estimate_from_blocks
 from scalegmrf.imaging.restoration.noise_model import NoiseModel, white_noise
+from scalegmrf.imaging.restoration.sample_blocks import SMALLEST_BLOCK, cut_blocks
 
 if TYPE_CHECKING:
     from scalegmrf.imaging.prior import PatchPrior
@@ -96,15 +94,6 @@ def calibrate(
     if sigma is not None:
         _check_units_of_sigma(sigma, [unit.scale for unit in units], scale)
     return Calibration(tuple(units), groups, given or _estimate(samples, units, groups[0].is_color))
-
-
-def warn(message: str) -> None:
-    """Warn, and point at the nearest caller that is outside this package."""
-    package, level = str(Path(__file__).parents[2]), 1
-    frame = inspect.currentframe()
-    while frame and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def _given_noise(

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from scalegmrf.imaging.restoration.blocks import BLOCK
 from scalegmrf.imaging.restoration.correlated_noise import estimate_correlated
 from scalegmrf.imaging.restoration.noise_floors import (
     FEWEST_BLOCKS,
@@ -12,6 +11,7 @@ from scalegmrf.imaging.restoration.noise_floors import (
     band_energies,
 )
 from scalegmrf.imaging.restoration.noise_model import OPPONENT, PIVOT, NoiseModel, white_noise
+from scalegmrf.imaging.restoration.sample_blocks import BLOCK
 from scalegmrf.imaging.restoration.sparse_detail import (
     level_between_detail,
     without_drawings,

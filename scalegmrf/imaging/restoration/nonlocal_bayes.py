@@ -15,8 +15,8 @@ import numpy as np
 from scalegmrf.imaging.restoration.lattice import batches, lattice
 from scalegmrf.imaging.restoration.patch_kernels import add_patches, cut_patches, kernel, taper
 
-_GROUPS_PER_TASK = 1024
-_TAPER = 2.0
+_GROUPS_PER_TASK = 1024  # enough that a task outweighs the cost of handing it to a thread
+_TAPER = 2.0  # of the Kaiser window, as in BM3D
 _PILOT_WEIGHT = 1e-3
 """Where no group reaches, the first estimate stays."""
 

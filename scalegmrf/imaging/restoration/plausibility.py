@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scalegmrf.imaging.restoration.blocks import cut_blocks
-from scalegmrf.imaging.restoration.calibration import Calibration, warn
+from scalegmrf.errors import warn
+from scalegmrf.imaging.restoration.calibration import Calibration
 from scalegmrf.imaging.restoration.noise_model import NoiseModel
+from scalegmrf.imaging.restoration.sample_blocks import cut_blocks
 from scalegmrf.imaging.restoration.white_noise import white_level
 
-_MOST_ROWS = 512
+_MOST_ROWS = 512  # that are looked at, so that the check is quick on any image
 # Along a row, noise turns up or down at two pixels in three, and a photograph at one in three.
 _MOST_TURNS = 0.15
 # Rounding to whole numbers adds an error of deviation 0.29, and erases faint areas altogether.

@@ -15,6 +15,7 @@ import zarr
 import scalegmrf
 from scalegmrf.engine.runner import Runner, stop_if_cancelled
 from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.errors import warn
 from scalegmrf.imaging.chunked.block_grid import BlockGrid, Region, scattered_crops
 from scalegmrf.imaging.chunked.image_source import (
     ImageSource,
@@ -26,7 +27,7 @@ from scalegmrf.imaging.chunked.pyramids import build_pyramids
 from scalegmrf.imaging.chunked.result_store import ResultStore, digest_of
 from scalegmrf.imaging.chunked.task_waves import in_waves
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration.calibration import Calibration, calibrate, warn
+from scalegmrf.imaging.restoration.calibration import Calibration, calibrate
 from scalegmrf.imaging.restoration.noise_model import NoiseModel
 from scalegmrf.imaging.restoration.noise_reports import report_noise
 from scalegmrf.imaging.restoration.plausibility import check_rounding

@@ -11,7 +11,7 @@ from scipy.fft import dctn
 
 from scalegmrf.imaging.restoration.noise_model import OPPONENT
 
-_BLOCK = 8
+_BLOCK = 8  # pixels a side, as in their method
 # Few blocks hold less detail, and many give a steadier estimate.
 _FLATTEST_SHARE, _FEWEST_BLOCKS = 0.05, 200
 _LOWEST_HIGH_FREQUENCY = 8  # row plus column, which splits the coefficients about in half

@@ -32,8 +32,8 @@ from scalegmrf.storage.locations import OutOfSightError
 from scalegmrf.storage.stores import open_array
 
 _Source = Path | np.ndarray
-_CHUNKS_PER_TASK = 4
-_IMAGES_PER_TASK = 16
+_CHUNKS_PER_TASK = 4  # an image that two tasks share is decoded by both
+_IMAGES_PER_TASK = 16  # decoding one small image costs less than a task does
 
 
 def extract_patches(

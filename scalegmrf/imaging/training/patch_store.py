@@ -35,8 +35,8 @@ from scalegmrf.storage.stores import (
     writable_store,
 )
 
-_ROWS_PER_CHUNK = 16_384
-_LARGEST_CHUNK_BYTES = 2**23
+_ROWS_PER_CHUNK = 16_384  # two blocks of the E-step, so that no block straddles chunks
+_LARGEST_CHUNK_BYTES = 2**23  # each thread holds one
 
 
 @dataclass(frozen=True)

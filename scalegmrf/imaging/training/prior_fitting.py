@@ -25,10 +25,10 @@ from scalegmrf.support import grid_support
 
 # Without their means, patches have a singular covariance. 8-bit rounding sets the natural floor.
 _ROUNDING_VARIANCE = 1 / 12
-_TOLERANCE_PER_VALUE = 0.02 / 192
+_TOLERANCE_PER_VALUE = 0.02 / 192  # 0.02 nats for an 8×8 colour patch
 # d parameters overfit N patches by d / 2N nats. A step that gains far less is no use on new ones.
 _TOLERANCE_PER_OVERFIT = 0.2
-_ROWS_INSPECTED = 4096
+_ROWS_INSPECTED = 4096  # for the range of their values; the first chunk or so
 _ROWS_IN_CACHE = 256
 
 

@@ -1,8 +1,9 @@
 """Sparse precision matrices, laid out for the scoring kernels.
 
-The upper triangle of each matrix is cut into panels of three rows. A panel lists the columns in
-which any of its rows is nonzero, with three coefficients for each, so one load of a column's data
-feeds three multiply-adds. Off-diagonal coefficients are doubled, which makes xᵀQx their plain sum.
+The rows of each matrix's upper triangle are taken three at a time, as in a block sparse row format.
+Such a triple lists the columns in which any of its rows is nonzero, with three coefficients for
+each, so one load of a column's data feeds three multiply-adds. Off-diagonal coefficients are
+doubled, which makes xᵀQx their plain sum.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ class Quadratics(NamedTuple):
     """K functions ``constant - (dᵀQd + linearᵀd) / 2`` of ``d = x - centre``."""
 
     starts: np.ndarray
-    """(K, panels + 1): where each panel begins in ``columns`` and ``coefficients``."""
+    """(K, triples + 1): where each triple begins in ``columns`` and ``coefficients``."""
     columns: np.ndarray
     coefficients: np.ndarray
     centres: np.ndarray
@@ -77,16 +78,16 @@ class Scorer:
 def _pack(
     bounds: np.ndarray, entries: np.ndarray, values: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    n_components, n_panels = len(bounds) - 1, (n + 2) // 3
-    starts = np.empty((n_components, n_panels + 1), np.int64)
+    n_components, n_triples = len(bounds) - 1, (n + 2) // 3
+    starts = np.empty((n_components, n_triples + 1), np.int64)
     columns = np.empty(len(entries), np.int32)
     coefficients = np.empty((len(entries), 3))
     diagonals = np.ones((n_components, n))
-    panel = np.zeros((n, 3))
+    triple = np.zeros((n, 3))
     size = 0
     for k in range(n_components):
         entry = bounds[k]
-        for p in range(n_panels):
+        for p in range(n_triples):
             starts[k, p] = size
             last = 0
             for row in range(3 * p, min(3 * p + 3, n)):
@@ -94,17 +95,17 @@ def _pack(
                     column = entries[entry] - row * n
                     if column == row:
                         diagonals[k, row] = values[entry]
-                    panel[column, row - 3 * p] = values[entry] * (1 if column == row else 2)
+                    triple[column, row - 3 * p] = values[entry] * (1 if column == row else 2)
                     last = max(last, column)
                     entry += 1
             for column in range(3 * p, last + 1):
-                if panel[column, 0] != 0 or panel[column, 1] != 0 or panel[column, 2] != 0:
+                if triple[column, 0] != 0 or triple[column, 1] != 0 or triple[column, 2] != 0:
                     columns[size] = column
                     for r in range(3):
-                        coefficients[size, r] = panel[column, r]
-                        panel[column, r] = 0
+                        coefficients[size, r] = triple[column, r]
+                        triple[column, r] = 0
                     size += 1
-        starts[k, n_panels] = size
+        starts[k, n_triples] = size
     return starts, columns[:size], coefficients[:size], diagonals
 
 
@@ -118,13 +119,13 @@ def _rescale(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each rescaled Q: its float32 coefficients, Q @ shift, and ‖Q‖∞."""
     n_components, n = shifts.shape
-    n_panels = starts.shape[1] - 1
+    n_triples = starts.shape[1] - 1
     scaled = np.zeros(coefficients.shape, np.float32)
-    pulls = np.zeros((n_components, 3 * n_panels))
+    pulls = np.zeros((n_components, 3 * n_triples))
     norms = np.zeros(n_components)
     for k in range(n_components):
         sums = np.zeros(n)
-        for p in range(n_panels):
+        for p in range(n_triples):
             for e in range(starts[k, p], starts[k, p + 1]):
                 j = columns[e]
                 for i in range(3 * p, min(3 * p + 3, n)):

@@ -25,7 +25,7 @@ class Update:
     floor: np.ndarray
     """(n,): added to the variances."""
     previous: Component | None
-    slack: float = 0.0
+    allowed_gap: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Problems(Sequence[Problem]):
             update.n_samples,
             Q,
             state,
-            update.slack,
+            update.allowed_gap,
             self.pooled,
             update.floor,
         )

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.em.maximization import Problems, Update, maximize
+from scalegmrf.em.component_updates import Problems, Update, maximize
 from scalegmrf.em.parameters import Component
 from scalegmrf.engine.gpu import GpuStatus, gpu_failures, on_gpu
 from scalegmrf.engine.placement import Placement, Stage
@@ -16,7 +16,7 @@ from scalegmrf.engine.rates import Rates, Share, balance, seconds, share_out
 from scalegmrf.engine.runner import Runner, despite_lost_workers, run_task
 from scalegmrf.precision.base import PrecisionModel
 
-_GROUPS_PER_THREAD = 4
+_GROUPS_PER_THREAD = 4  # solves differ in length, so spare groups keep the threads busy
 _LEAST_WORK_PER_GROUP = 1e5  # components × n³, below which a task costs more than it saves
 # Of one dense matrix per component; a group holds several such stacks.
 _CPU_GROUP_BYTES = 2**24
@@ -100,8 +100,9 @@ def _shares_by_speed(
 ) -> list[Share]:
     """Empty unless a GPU would end the step sooner."""
     first, count = problems.updates[0], len(problems)
+    accuracy = "Rough" if first.allowed_gap else "Exact"
     stage = Stage(
-        f"{'Rough' if first.slack else 'Exact'} M-step{'' if first.previous else ' from cold'}",
+        f"{accuracy} M-step{'' if first.previous else ' from cold'}",
         n_items=count,
         work=float(_MULTIPLY_ADDS_PER_CUBE * count * len(first.mean) ** 3),
     )

@@ -17,7 +17,7 @@ from scalegmrf.fitting import filling
 _MONITOR_ROWS = 2**14
 _MOST_SAMPLE_VALUES = 2**24  # of a sample that this process holds
 _LEAST_BLOCK_ROWS_PER_COMPONENT = 16  # or adding up the statistics costs more than making them
-_MOST_BLOCK_VALUES = 2**23
+_MOST_BLOCK_VALUES = 2**23  # 64 MB for each thread, in float64
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Data:
         return self.table.runner
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         """Whether any value is missing."""
         return self.survey.n_incomplete > 0
 
@@ -80,7 +80,7 @@ class Data:
         return draw(self.table, self.survey.positives, size, rng).load()
 
     def _filled(self, table: Table) -> Table:
-        return _with_transform(table, self._filler) if self.has_gaps else table
+        return _with_transform(table, self._filler) if self.has_missing else table
 
     @cached_property
     def _filler(self) -> filling.Filler:
@@ -103,13 +103,13 @@ class Data:
         if self.known_steps is not None:
             return self.known_steps
         X = as_block(self.monitor).X
-        if not self.has_gaps:
+        if not self.has_missing:
             return recording_steps(X)
         return np.concatenate([recording_steps(own[~np.isnan(own), None]) for own in X.T])
 
     def subset(self, sample: Table) -> "Data":
         """A sample, as data to fit in its own right. Its missing values are missing again."""
-        if self.has_gaps:
+        if self.has_missing:
             sample = _with_transform(sample, self.table.rows.transform)
         totals = survey(sample, fingerprint=False)
         return Data(sample, totals, self.seed, self.recording_steps, self.row_weight)

@@ -14,8 +14,8 @@ from scalegmrf.backend import Device
 from scalegmrf.em.device_layout import spans_that_fit, used_entries
 from scalegmrf.em.device_rescoring import Bands, Rescorer
 from scalegmrf.em.device_screening import Screen, Tiles
-from scalegmrf.em.panels import Scorer
-from scalegmrf.em.responsibilities import Candidates, Responsibilities, gap
+from scalegmrf.em.quadratic_forms import Scorer
+from scalegmrf.em.responsibilities import Candidates, Responsibilities, cutoff
 from scalegmrf.em.shortlist import Audit, Lists, share_listed
 from scalegmrf.em.statistics import Pattern, Statistics
 
@@ -71,7 +71,7 @@ class DeviceMixture:
         with np.errstate(all="ignore"):  # for a device that NumPy stands in for
             for span in spans_that_fit(m, self._screen.bytes_per_row, self._resident, device):
                 own = None if mask is None else mask[:, span]
-                parts.append(self._screen.survivors(rows[span, :], own, gap(negligible)))
+                parts.append(self._screen.survivors(rows[span, :], own, cutoff(negligible)))
         survivors = device.get(parts[0] if len(parts) == 1 else device.xp.concat(parts, axis=1))
         positions = np.flatnonzero(survivors)
         bounds = np.searchsorted(positions, np.arange(len(survivors) + 1) * m)

@@ -1,15 +1,15 @@
-"""Kernels for one Gaussian on the gaps of a block.
+"""Kernels for the conditional moments of one Gaussian, on each group of missing entries.
 
-Given the observed entries O, those of a gap M have the precision Q_MM and the mean
+Given the observed entries O, those of a group M have the precision Q_MM and the mean
 μ_M − Q_MM⁻¹ Q_MO (x_O − μ_O). ``values`` holds Q on the ``links``, and rows of zero weight are
-passed over. Most gaps are too small to repay a call to LAPACK.
+passed over. Most groups are too small to repay a call to LAPACK.
 """
 
 import math
 
 import numpy as np
 
-from scalegmrf.em.gaps import Gaps, Links
+from scalegmrf.em.missing_groups import Links, MissingGroups
 from scalegmrf.jit import kernel
 
 _REORDERED_SUMS = {"reassoc", "contract"}
@@ -20,18 +20,18 @@ _LOG_2PI = math.log(2 * math.pi)
 def complete(
     X: np.ndarray,
     weights: np.ndarray,
-    gaps: Gaps,
+    groups: MissingGroups,
     links: Links,
     values: np.ndarray,
     mean: np.ndarray,
     noise: np.ndarray,
 ) -> np.ndarray:
-    """Write conditional means into X's gaps; or draws, if white ``noise`` is (m, n) and not empty.
+    """Fill X's missing entries with conditional means, or with draws given (m, n) ``noise``.
 
     Returns each row's log ∫ exp(−dᵀQ_MM d / 2), which turns the density of the completed row into
     that of its observed part.
     """
-    firsts, sizes, columns, bounds, rows, largest = gaps
+    firsts, sizes, columns, bounds, rows, largest = groups
     (starts, neighbours), n = links, len(mean)
     log_volumes, L, y = np.zeros(len(X)), np.zeros((largest, largest)), np.zeros(largest)
     for g in range(len(firsts)):
@@ -74,12 +74,12 @@ def add_covariances(
     sums: np.ndarray,
     wanted: Links,
     weights: np.ndarray,
-    gaps: Gaps,
+    groups: MissingGroups,
     links: Links,
     values: np.ndarray,
 ) -> None:
     """Add each row's weight times Q_MM⁻¹ to ``sums``, on the upper triangle ``wanted``."""
-    firsts, sizes, columns, bounds, rows, largest = gaps
+    firsts, sizes, columns, bounds, rows, largest = groups
     L, R = np.zeros((largest, largest)), np.zeros((largest, largest))
     for g in range(len(firsts)):
         first, size, weight = firsts[g], sizes[g], 0.0
@@ -103,10 +103,10 @@ def add_covariances(
 
 @kernel(fastmath=_REORDERED_SUMS, error_model="numpy")
 def write_variances(
-    out: np.ndarray, weights: np.ndarray, gaps: Gaps, links: Links, values: np.ndarray
+    out: np.ndarray, weights: np.ndarray, groups: MissingGroups, links: Links, values: np.ndarray
 ) -> None:
-    """Write the diagonal of Q_MM⁻¹ into the gaps of an (m, n) array."""
-    firsts, sizes, columns, bounds, rows, largest = gaps
+    """Write the diagonal of Q_MM⁻¹ at the missing entries of an (m, n) array."""
+    firsts, sizes, columns, bounds, rows, largest = groups
     L, R = np.zeros((largest, largest)), np.zeros((largest, largest))
     for g in range(len(firsts)):
         first, size, is_inverted = firsts[g], sizes[g], False

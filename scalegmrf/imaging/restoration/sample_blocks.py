@@ -12,13 +12,13 @@ BLOCK = 16
 """Pixels a side: wide enough for the low frequencies of correlated noise, yet often flat."""
 SMALLEST_BLOCK = 8
 """A patch's side, which is enough to measure white noise."""
-MOST_BLOCKS = 4000  # as many as tile a megapixel; more would not steady the estimate
+MOST_BLOCKS = 4000
 """A megapixel in all, so that the estimate costs no more on a larger image."""
 # Blocks that lie closer together share nearly all their pixels, and add work but no knowledge.
-_LEAST_STRIDE = 3  # blocks that lie closer say the same
+_LEAST_STRIDE = 3
 # Masked pixels are filled smoothly, which lowers a block's variance by about their share. Where
 # few blocks are this whole, the most complete tenth is used.
-_MOST_MASKED = 0.02  # a few dead pixels do not spoil a block
+_MOST_MASKED = 0.02
 
 
 def cut_blocks(

@@ -1,8 +1,8 @@
 """The missing entries of a block, as the sets that can be solved for one at a time.
 
 Given the observed entries, two missing ones are dependent only if a path of missing entries joins
-them in the graph. So a row's missing columns fall into gaps, which are small when the graph is
-sparse. Rows that have the same gap are listed together, and share one factorisation.
+them in the graph. So a row's missing columns fall into groups, which are small when the graph is
+sparse. Rows that have the same group are listed together, and share one factorisation.
 """
 
 from typing import NamedTuple, Self
@@ -19,8 +19,8 @@ class Links(NamedTuple):
     neighbours: np.ndarray
 
 
-class Gaps(NamedTuple):
-    """Gap g is the sorted ``columns[firsts[g] : firsts[g] + sizes[g]]``.
+class MissingGroups(NamedTuple):
+    """Group g is the sorted ``columns[firsts[g] : firsts[g] + sizes[g]]``.
 
     It is found in ``rows[bounds[g] : bounds[g + 1]]``.
     """
@@ -45,7 +45,7 @@ class Gaps(NamedTuple):
 
 @kernel
 def _linked_sets(missing: np.ndarray, links: Links, n_missing: int) -> tuple[np.ndarray, ...]:
-    """Every row's gaps by breadth-first search, each with a hash of its columns."""
+    """Every row's groups by breadth-first search, each with a hash of its columns."""
     m, n = missing.shape
     firsts, sizes = np.empty(n_missing, np.int64), np.empty(n_missing, np.int64)
     columns, rows = np.empty(n_missing, np.int64), np.empty(n_missing, np.int64)

@@ -1,13 +1,13 @@
 """Kernels that evaluate sparse quadratic forms, at about the speed of a dense GEMM.
 
 Rows are transposed into a tile with one row per SIMD lane. The tile stays in cache while each
-component's panels stream past it, so the work is one multiply-add per nonzero per row.
+component's triples stream past it, so the work is one multiply-add per nonzero per row.
 """
 
 import numpy as np
 from numba import njit
 
-from scalegmrf.em.panels import Quadratics
+from scalegmrf.em.quadratic_forms import Quadratics
 from scalegmrf.jit import kernel
 from scalegmrf.simd import WIDE, convert, fma, load, load_bytes, splat, store, transpose
 

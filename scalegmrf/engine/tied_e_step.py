@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalegmrf.em.statistics import Pattern
-from scalegmrf.em.tied import TiedScorer
-from scalegmrf.engine.expectation import Sums
+from scalegmrf.em.tied_scoring import TiedScorer
+from scalegmrf.engine.e_step_tasks import Sums
 from scalegmrf.engine.sources import Block
 
 

@@ -11,10 +11,10 @@ from typing import Self
 import numpy as np
 from scipy.special import softmax
 
-from scalegmrf.em.panels import Quadratics, Scorer
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.quadratic_forms import Quadratics, Scorer
 from scalegmrf.em.responsibilities import Responsibilities
-from scalegmrf.em.scores import score_pairs
+from scalegmrf.em.scoring_kernels import score_pairs
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
 
 # Of sₖᵀQsₖ. Working about one centre loses that factor in accuracy, which leaves ten digits.

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.em.device import DeviceMixture
-from scalegmrf.em.panels import Scorer
+from scalegmrf.em.device_e_step import DeviceMixture
 from scalegmrf.em.partitions import Partition, hard_assignment
+from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import Responsibilities, responsibilities
 from scalegmrf.em.shortlist import Audit, Lists, Shortlists, Signatures, listed_responsibilities
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
@@ -185,4 +185,4 @@ def _trial(table: Table, work: EStep) -> Callable[[], Rates]:
 
 def _first_block(rows: Rows, size: int) -> Block:
     block = next(rows.blocks(size))
-    return block._replace(X=np.nan_to_num(block.X))  # it is only timed, so any value may fill a gap
+    return block._replace(X=np.nan_to_num(block.X))  # it is only timed, so any value will do
