@@ -66,7 +66,7 @@ def extract(store: Path, n_patches: int, quick: bool) -> int:
 
 
 def start(store: Path, n_components: int) -> dict[str, float]:
-    """Peak memory over the survey, the sample, the warm-up and a pass on shortlists."""
+    """Peak memory over the survey, the start, the first batches and a pass on shortlists."""
     with workers(2) as client:
         prior = sg.fit_patch_prior(store, n_components, max_iter=1, random_state=0, device="cpu")
         prior.save(store.with_suffix(".npz"), overwrite=True)

@@ -25,7 +25,7 @@ def graph(model: GMRF | GMRFMixture | PatchPrior, component: int = 0, *, ax: Any
     --------
     >>> X = np.random.default_rng(0).normal(size=(200, 5)).cumsum(axis=1)
     >>> graph(GMRF().fit(X)).get_title()
-    '5 variables, 8 edges'
+    '5 variables, 4 edges'
     """
     mixture = _mixture(model)
     correlations = mixture.graph(component)

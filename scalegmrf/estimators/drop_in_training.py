@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import sklearn.mixture
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import GaussianMixture
 from sklearn.utils import check_random_state
 
 from scalegmrf.em.parameters import symmetric
@@ -86,7 +86,7 @@ def _settings(arguments: dict[str, Any], rows: Rows, warm: Fitted | None) -> Set
         # scikit-learn refuses them too, before it does any work, and in the words that users know.
         names = ("covariance_type", "weights_init", "means_init", "precisions_init")
         given = {name: arguments[name] for name in names}
-        theirs = sklearn.mixture.GaussianMixture(n_components, max_iter=0, **given)
+        theirs = GaussianMixture(n_components, max_iter=0, **given)
         theirs.fit(np.eye(n_components + 1, rows.n_columns))
         raise
     return replace(settings, may_reseed=False)

@@ -33,7 +33,7 @@ from tests.cluster.harness import (
     wait_until,
 )
 
-SAMPLING = "scalegmrf.engine.passes:_take"
+SAMPLING = "scalegmrf.engine.batches:_take"
 SAVING = "scalegmrf.storage.archive:npy.write_array"
 
 

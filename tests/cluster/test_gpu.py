@@ -42,7 +42,7 @@ def test_a_fit_on_the_device_equals_the_cpus(open_device, precision):
 def test_a_default_fit_that_takes_every_shortcut_ends_at_the_cpus_model(open_device):
     X, window = reference.grey_patches(2**17), sg.KnownSupport(sg.grid_support((6, 6), window=5))
     model = sg.GMRFMixture(80, precision=window, zero_mean=True, reg_covar=1 / 12, random_state=0)
-    model.set_params(max_iter=8)
+    model.set_params(max_iter=13)  # the first merges and splits are tried in the tenth pass
     shortcuts = {
         "growth": "scalegmrf.fitting.schedule:growth",
         "batches": "scalegmrf.fitting.surveyed_rows:draw",

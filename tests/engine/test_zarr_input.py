@@ -49,7 +49,7 @@ def test_a_zipped_store_works(expected, tmp_path):
     assert fit(tmp_path / "X.zip").lower_bounds_ == expected.lower_bounds_
 
 
-def test_the_warm_up_sample_does_not_depend_on_the_source(tmp_path):
+def test_the_starts_sample_does_not_depend_on_the_source(tmp_path):
     big = clusters(300_000, n=3)[0]
     weights = np.random.default_rng(0).integers(4, size=len(big))
     stored = zarr.create_array(tmp_path / "X.zarr", data=big, chunks=(70_001, 2))

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
+from sklearn.datasets import load_iris
+from sklearn.mixture import GaussianMixture
 
 import scalegmrf as sg
 from scalegmrf.imaging.training.patch_store import read_geometry
@@ -17,6 +19,7 @@ from scalegmrf.storage.stores import open_array
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CONTENTS = {
     "mixture-v1.npz": lambda path: sg.load(path).means_,
+    "gaussian-mixture-v1.npz": lambda path: sg.load(path).means_,
     "prior-v1.npz": lambda path: sg.load(path).mixture.means_,
     "checkpoint-v1.npz": lambda path: Checkpoint(path, None).runs[0].latest.parameters.means,
 }
@@ -40,3 +43,17 @@ def test_a_patch_store_may_gain_attributes(tmp_path):
     attributes = zarr.open_array(tmp_path / "p").attrs
     attributes["scalegmrf"] = attributes["scalegmrf"] | {"new": 1}
     assert read_geometry(open_array(tmp_path / "p")).patch_shape == (4, 4, 3)
+
+
+def test_a_saved_drop_in_of_version_1_scores_as_scikit_learns_fit_does():
+    X = load_iris().data
+    expected = GaussianMixture(2, covariance_type="tied", random_state=0).fit(X)
+    found = sg.load(FIXTURES / "gaussian-mixture-v1.npz")
+    np.testing.assert_allclose(found.score_samples(X), expected.score_samples(X), rtol=1e-6)
+
+
+def test_a_denoised_store_of_version_1_is_read_and_known_as_ours(tmp_path):
+    store = shutil.copytree(FIXTURES / "image-v1.zarr", tmp_path / "image.zarr")
+    image = open_array(store)[:]
+    assert (image.shape, image.sum()) == ((24, 24), 27659)
+    assert sg.denoise(image[:16], sigma=1, out=store, overwrite=True).shape == (16, 24)

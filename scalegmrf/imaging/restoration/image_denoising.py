@@ -31,7 +31,7 @@ def estimate_noise(
 
     Examples
     --------
-    >>> import skimage.data
+    >>> import numpy as np, skimage.data
     >>> counts = np.random.default_rng(0).poisson(skimage.data.camera())
     >>> noise = estimate_noise(counts)
     >>> noise.sigma_at(25).round(), noise.sigma_at(200).round()
@@ -95,7 +95,7 @@ def denoise(
 
     Examples
     --------
-    >>> import skimage.data
+    >>> import numpy as np, skimage.data
     >>> clean = skimage.data.camera()[100:164, 200:264] / 255
     >>> noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
     >>> bool(np.std(denoise(noisy) - clean) < 0.05)
