@@ -30,15 +30,13 @@ _PEERS = ("scikit-learn float32", "scikit-learn float64", "pomegranate")
 
 
 def make_job(folder: Path, n_rows: int, size: int, color: Any, k: int, quick: bool) -> Job:
-    """Extract training and held-out patches from different photographs."""
-    images: Any = [[skimage.data.rocket()], [skimage.data.immunohistochemistry()]]
+    """Extract the patches."""
+    images: Any = [skimage.data.rocket()]
     if not quick:
-        images = [Path(os.environ["SCALEGMRF_DATA"], "bsds500", part) for part in ("train", "test")]
+        images = Path(os.environ["SCALEGMRF_DATA"], "bsds500", "train")
     folder.mkdir(parents=True, exist_ok=True)
-    counts = {"train": n_rows, "held_out": n_rows // 10}
-    for source, (name, count) in zip(images, counts.items(), strict=True):
-        options = {"patch_size": size, "color": color, "random_state": 0, "overwrite": True}
-        sg.extract_patches(source, folder / f"{name}.zarr", count, **options)
+    options = {"patch_size": size, "color": color, "random_state": 0, "overwrite": True}
+    sg.extract_patches(images, folder / "train.zarr", n_rows, **options)
     return Job(folder, k, 3 if color == "rgb" else 1)
 
 
@@ -94,10 +92,10 @@ def report(results: Results) -> str:
         costs = microseconds(results, label)
         fastest = min(costs[peer] for peer in _PEERS if peer in costs)
         lines += [f"| {label} | {k} | {v:.1f} | {fastest / v:.1f} |" for k, v in costs.items()]
-    columns = ("seconds", "iterations", "trained", "held_out", "peak_gb")
+    columns = ("seconds", "iterations", "trained", "peak_gb")
     lines += ["", f"| Fit | {' | '.join(columns)} |", "|---" + "|--:" * len(columns) + "|"]
     for name, figures in results.items():
-        if figures.keys() & {"trained", "held_out"}:
+        if "trained" in figures:
             cells = [f"{figures[key]:.6g}" if key in figures else "" for key in columns]
             lines.append(f"| {name} | {' | '.join(cells)} |")
     lines += [

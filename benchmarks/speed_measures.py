@@ -25,15 +25,15 @@ _PEER_REPEATS = 2  # of which the quickest counts
 
 @dataclass(frozen=True)
 class Job:
-    """Patches in ``folder/train.zarr`` and ``folder/held_out.zarr``, and the mixture to fit."""
+    """Patches in ``folder/train.zarr``, and the mixture to fit."""
 
     folder: Path
     n_components: int
     n_channels: int
 
-    def rows(self, name: str, n_rows: int) -> np.ndarray:
+    def rows(self, n_rows: int) -> np.ndarray:
         """Evenly spaced patches as float32, less their channel means."""
-        store = zarr.open_array(self.folder / f"{name}.zarr", mode="r")
+        store = zarr.open_array(self.folder / "train.zarr", mode="r")
         patches = np.asarray(store[:: max(store.shape[0] // n_rows, 1)], np.float32)
         pixels = patches.reshape(len(patches), -1, self.n_channels)
         return (pixels - pixels.mean(axis=1, keepdims=True)).reshape(patches.shape)
@@ -57,7 +57,7 @@ def fit_start(job: Job) -> Figures:
         job.folder / "train.zarr", job.n_components, random_state=0, max_iter=1
     )
     prior.save(job.folder / "start.npz", overwrite=True)
-    return {"held_out": prior.mixture.score(job.rows("held_out", 100_000))}
+    return {}
 
 
 def window_iteration(job: Job) -> Figures:
@@ -72,16 +72,12 @@ def dense_iteration(job: Job, n_rows: int, n_peer_rows: int) -> Figures:
     """``Dense()`` with free means: the model that the peers fit."""
     options = job.start() | {"precision": sg.Dense(), "reg_covar": _ROUNDING_VARIANCE, "tol": 0}
     model = sg.GMRFMixture(job.n_components, max_iter=0, **options)
-    shared = job.rows("train", n_peer_rows)
+    shared = job.rows(n_peer_rows)
     start_score = model.fit(shared).score(shared)
-    X = job.rows("train", n_rows)
+    X = job.rows(n_rows)
     with _iteration_ends() as ends:
         model.set_params(max_iter=2).fit(X)
-    return {
-        "per_row": (ends[1] - ends[0]) / len(X),
-        "start_score": start_score,
-        "held_out": model.score(job.rows("held_out", 100_000)),
-    }
+    return {"per_row": (ends[1] - ends[0]) / len(X), "start_score": start_score}
 
 
 def sklearn_iteration(job: Job, n_rows: int, dtype: str) -> Figures:
@@ -97,7 +93,7 @@ def sklearn_iteration(job: Job, n_rows: int, dtype: str) -> Figures:
         times.append(time.perf_counter() - model.began)
         return _compute_precision_cholesky(*args, **kwargs)
 
-    X = job.rows("train", n_rows).astype(dtype)
+    X = job.rows(n_rows).astype(dtype)
     # A float64 start would make it compute in float64 whatever the rows are.
     model = Timed(job.n_components, reg_covar=_ROUNDING_VARIANCE, max_iter=1, **job.start(dtype))
     with patch("sklearn.mixture._gaussian_mixture._compute_precision_cholesky", factorise):
@@ -113,7 +109,7 @@ def pomegranate_iteration(job: Job, n_rows: int, threads: int) -> Figures:
     from pomegranate.gmm import GeneralMixtureModel
 
     torch.set_num_threads(threads)
-    start, X = job.start(), torch.from_numpy(job.rows("train", n_rows))
+    start, X = job.start(), torch.from_numpy(job.rows(n_rows))
     covariances = np.linalg.inv(start["precisions_init"]).astype(np.float32)
     components = [
         Normal(mean.astype(np.float32), (covariance + covariance.T) / 2, covariance_type="full")

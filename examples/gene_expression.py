@@ -80,8 +80,8 @@ def report(results: dict[str, list[dict[str, float]]], folder: Path) -> None:
         "|---" * (len(METHODS) + 6) + "|",
     ]
     figure = Figure(figsize=(7.5, 2.6), layout="constrained")
-    triples = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
-    for axes, (name, splits) in zip(triples, results.items(), strict=True):
+    panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
+    for axes, (name, splits) in zip(panels, results.items(), strict=True):
         column = {key: np.array([split[key] for split in splits]) for key in splits[0]}
         cells = [f"{column[method].mean():.3f} ± {column[method].std():.3f}" for method in METHODS]
         wins = np.sum(column["Debiased with ridge"] < column["Graphical lasso"])
@@ -94,8 +94,8 @@ def report(results: dict[str, list[dict[str, float]]], folder: Path) -> None:
             axes.errorbar(column[method].mean(), row, xerr=column[method].std(), fmt="o", capsize=3)
         axes.set_title(name)
         axes.grid(axis="x", alpha=0.3)
-    triples[0].set_yticks(range(len(METHODS)), METHODS)
-    triples[0].invert_yaxis()
+    panels[0].set_yticks(range(len(METHODS)), METHODS)
+    panels[0].invert_yaxis()
     figure.supxlabel("Test negative log-likelihood (nats per gene; lower is better)", size="medium")
     figure.savefig(folder / "gene_expression.png", dpi=110)
     (folder / "table.md").write_text("\n".join(table) + "\n", encoding="utf-8")

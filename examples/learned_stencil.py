@@ -23,8 +23,8 @@ def draw_stencil(prior: sg.PatchPrior) -> Figure:
     for channel, axes in enumerate(figure.subplots(n_channels, squeeze=False)[:, 0]):
         sg.plot.stencil(prior, component, channel=channel, ax=axes)
         axes.set(title="", ylabel=f"Channel {channel}")
-        for triple in range(n_channels):
-            corner = (triple * width + width // 2 - WINDOW / 2, height // 2 - WINDOW / 2)
+        for panel in range(n_channels):
+            corner = (panel * width + width // 2 - WINDOW / 2, height // 2 - WINDOW / 2)
             axes.add_patch(Rectangle(corner, WINDOW, WINDOW, fill=False, linestyle="--"))
     edges = prior.mixture.graph(component).toarray() != 0
     inside = edges[sg.grid_support(prior.patch_shape, window=WINDOW).mask].sum() / edges.sum()
