@@ -16,7 +16,7 @@ PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
 # Of precision models; not for users.
 ENGINE_METHODS = {
     *("check", "estimate", "estimate_diagonal", "for_search"),
-    *("most_parameters", "pattern", "pool", "treats_components_alike"),
+    *("pattern", "pool", "treats_components_alike"),
 }
 
 

@@ -45,9 +45,8 @@ class Schedule:
 
     @classmethod
     def of(cls, steps: Steps) -> Self:
-        n = steps.data.n_columns
-        n_entries = min(len(steps.pattern.entries), steps.settings.model.most_parameters(n))
-        return cls(steps.settings, steps.data.n_rows, _ROWS_PER_ENTRY * (n_entries / n))
+        entries_per_column = len(steps.pattern.entries) / steps.data.n_columns
+        return cls(steps.settings, steps.data.n_rows, _ROWS_PER_ENTRY * entries_per_column)
 
     def begin(self, iterate: Iterate) -> Run:
         """A run that has taken no step."""

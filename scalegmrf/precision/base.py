@@ -58,10 +58,6 @@ class PrecisionModel(BaseEstimator, ABC):
         """The (n, n) boolean mask of the covariance entries that ``estimate`` reads."""
         return np.ones((n_features, n_features), dtype=bool)
 
-    def most_parameters(self, n_features: int) -> int:
-        """A bound on the free parameters of one precision matrix, which sizes EM's batches."""
-        return n_features * (n_features + 1) // 2
-
     def treats_components_alike(self) -> bool:
         """Whether the components can be renumbered, as moves that split and merge them need."""
         return True

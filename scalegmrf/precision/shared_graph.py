@@ -60,11 +60,6 @@ class SharedGraph(PrecisionModel):
             checks.check_count("max_edges", self.max_edges, least=0)
         check_rate(self.false_discovery_rate)
 
-    def most_parameters(self, n_features: int) -> int:
-        if self.max_edges is None:
-            return super().most_parameters(n_features)
-        return n_features + self.max_edges
-
     def for_search(self) -> PrecisionModel:
         return Shrunk()
 

@@ -46,9 +46,6 @@ class Tied(PrecisionModel):
     def pattern(self, n_features: int) -> np.ndarray:
         return untied(self).pattern(n_features)
 
-    def most_parameters(self, n_features: int) -> int:
-        return untied(self).most_parameters(n_features)
-
     def for_search(self) -> PrecisionModel:
         model = untied(self)
         stand_in = model.for_search()
