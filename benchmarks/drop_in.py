@@ -75,7 +75,7 @@ def compare(X: np.ndarray, n_components: int, kind: str) -> dict[str, float]:
 
 def main() -> None:
     parser = parser_for(__doc__, "drop_in")
-    parser.add_argument("--rows", type=int, default=32_768)
+    parser.add_argument("--rows", type=int, default=131_072)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)

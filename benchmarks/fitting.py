@@ -86,7 +86,7 @@ def plot(fits: dict[str, Any], jobs: dict[str, Job], path: Path) -> None:
         if ends:
             depth = 0.02 * abs(min(ends))
             axes.set_ylim(min(ends) - depth, max(ends) + depth / 8)
-            axes.legend(loc="lower right")
+            axes.legend(loc="upper left")
     figure.savefig(path, dpi=110)
 
 
