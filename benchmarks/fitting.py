@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.linalg import null_space
 
 import scalegmrf as sg
+from benchmarks.fitting_runs import held_out
 from examples.bsds import Ledger, output_folder, parser_for, photographs, psnr, with_noise
 
 ROOT = Path(__file__).parents[1]
@@ -70,6 +72,17 @@ def mean_psnr(prior: str, quick: bool) -> float:
     return float(np.mean(scores))
 
 
+def score_within_subspace(prior: str, test: str) -> float:
+    """Held-out nats in the directions that patches keep once their channels' means are removed."""
+    mixture, X = sg.load(prior).mixture, held_out(test)
+    basis = null_space(np.tile(np.eye(3), X.shape[1] // 3))
+    covariances = basis.T @ mixture.covariances_ @ basis
+    marginal = sg.GMRFMixture.from_parameters(
+        mixture.weights_, mixture.means_ @ basis, covariances=covariances
+    )
+    return marginal.score(X @ basis)
+
+
 def plot(fits: dict[str, Any], jobs: dict[str, Job], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     small, large = figure.subplots(1, 2, width_ratios=(2, 1))
@@ -110,6 +123,8 @@ def main() -> None:
             exact = ledger.get(f"{name} exact", partial(run, "exact_iteration", train, start))
             quality = ledger.get(f"{name} PSNR", partial(mean_psnr, prior, quick))
             fit = fit | {"exact_iteration_seconds": exact["seconds"], "psnr": quality}
+        if name in (DEFAULT, "SharedGraph"):
+            fit = fit | {"held_out_in_subspace": score_within_subspace(prior, test)}
         fits[name] = fit
         print(
             name, {key: round(value, 2) for key, value in fit.items() if key != "curve"}, flush=True

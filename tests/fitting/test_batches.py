@@ -35,6 +35,12 @@ def test_a_batch_comes_from_all_over_the_table_with_no_row_twice(seed, size):
     assert np.abs(tenths / size - 0.1).max() < 0.02
 
 
+def test_successive_batches_reach_every_block_of_a_table_with_more_blocks_than_places():
+    X = np.arange(40_000.0)[:, None]
+    blocks = np.concatenate([drawn(X, 300, seed) // 64 for seed in range(40)])
+    assert len(np.unique(blocks)) == len(X) / 64
+
+
 @settings(max_examples=4)
 @given(seed=st.integers(0, 2**32), chunk=st.integers(300, 3000))
 def test_a_batch_is_the_same_from_any_source_and_has_no_row_of_zero_weight(seed, chunk):
