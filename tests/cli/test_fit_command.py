@@ -14,6 +14,7 @@ def store(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_shared_graph_is_the_same_for_every_component_and_within_its_bound(store, tmp_path):
     output = str(tmp_path / "prior.npz")
     fit(store, output, 3, Precision.shared, max_edges=30, quiet=True)

@@ -31,6 +31,7 @@ def own_cluster(**options):
         yield cluster, client
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_a_worker_for_a_fit_and_lets_it_go_afterwards(store):
     with own_cluster(n_workers=0) as (cluster, _):
         cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=2)

@@ -48,6 +48,7 @@ def test_a_fit_from_s3_equals_the_fit_from_disk_and_shows_no_credentials(options
     assert_no_credentials(caplog.text, *capfd.readouterr())
 
 
+@pytest.mark.slow
 def test_workers_read_s3_and_resume_from_a_checkpoint_there(options, client, cluster):
     arguments = {"storage_options": options, "checkpoint": "s3://bucket/resumed.ckpt"}
     mixture(max_iter=3, **arguments).fit(harness.rows())

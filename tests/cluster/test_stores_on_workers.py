@@ -101,6 +101,7 @@ def test_a_worker_that_cannot_see_an_image_is_named(client, tmp_path):
 
 
 @pytest.mark.parametrize("on_cluster", [False, True], ids=["threads", "cluster"])
+@pytest.mark.slow
 def test_weights_follow_their_rows_through_a_merge(on_cluster, request):
     if on_cluster:
         request.getfixturevalue("client")

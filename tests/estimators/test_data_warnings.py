@@ -25,6 +25,7 @@ def test_a_list_of_batches_is_questioned(estimator):
         assert estimator.fit(np.split(X, 100)).n_features_in_ == 10
 
 
+@pytest.mark.slow
 def test_fewer_rows_than_columns_are_not_called_collinear(recwarn):
     sg.GMRF().fit(X.T)
     assert not recwarn
@@ -34,6 +35,7 @@ def test_fewer_rows_than_columns_are_not_called_collinear(recwarn):
 @pytest.mark.parametrize(
     ("name", "model"), [("shrinkage", sg.AdaptiveGraph), ("alpha", sg.DebiasedGlasso)]
 )
+@pytest.mark.slow
 def test_a_grid_search_reaches_the_default_models_settings(estimator, name, model):
     search = GridSearchCV(estimator, {f"precision__{name}": [0.05, 0.9]}, cv=2).fit(X)
     assert isinstance(search.best_estimator_.precision, model)

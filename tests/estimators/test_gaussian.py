@@ -87,6 +87,7 @@ def test_float32_far_from_the_origin_in_wild_units_gives_the_same_graph(X):
 @pytest.mark.parametrize(
     "shape", [(100, 99), (60, 2000), pytest.param((5000, 2000), marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_wide_data_gives_a_positive_definite_model_that_generalises(shape):
     train, test = np.random.default_rng(0).normal(size=(2, *shape)).astype(np.float32)
     model = sg.GMRF().fit(train)

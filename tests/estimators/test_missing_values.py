@@ -232,6 +232,7 @@ def test_batches_and_partial_fits_lose_little_to_missing_values():
     assert fitted.partial_fit(train[:500]).score(test) > goal - 0.3
 
 
+@pytest.mark.slow
 def test_complete_rows_keep_their_shortlists(caplog):
     rows = with_missing(reference.grey_patches(20_000), 0.002)
     options = {"n_components": 96, "zero_mean": True, "reg_covar": 1.0, "max_iter": 1}

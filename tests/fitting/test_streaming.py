@@ -39,6 +39,7 @@ def test_one_gaussian_ends_at_the_moments_of_all_its_rows_in_any_order():
     assert (model.n_iter_, model.stop_reason_) == (4, "partial_fit")
 
 
+@pytest.mark.slow
 def test_two_passes_over_batches_of_patches_end_near_fit():
     image = skimage.data.astronaut()
     patches = extract_patches_2d(image, (4, 4), max_patches=60_000, random_state=0)
