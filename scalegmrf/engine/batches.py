@@ -27,10 +27,22 @@ def draw(table: Table, positives: np.ndarray, size: int, rng: np.random.Generato
     rows, block_size, seed = table.rows, table.block_size, int(rng.integers(2**63))
     if table.runner.is_local and rows.in_memory and size * rows.n_columns <= _MOST_VALUES_COPIED:
         values, weights = _take(rows, counts, block_size, seed)
-        return _holding(table, values, weights)
+    else:
+        values, weights = _take_lazily(table, counts, seed)
+
+    def redraw() -> tuple[Any, Any]:
+        table.forget_tasks()
+        return _take_lazily(table, counts, seed)
+
+    drawn = replace(rows, values=values, weights=weights)
+    return Table(drawn, table.runner, table.n_components, redraw=redraw)
+
+
+def _take_lazily(table: Table, counts: np.ndarray, seed: int) -> tuple[Any, Any]:
+    """As ``_take``, but as Dask arrays whose tasks each read one part of the table."""
     import dask.array as da
 
-    pieces = []
+    rows, block_size, pieces = table.rows, table.block_size, []
     for part in table.parts(keep=True):
         own = counts[part.span.start // block_size : math.ceil(part.span.stop / block_size)]
         if length := int(own.sum()):
@@ -42,12 +54,7 @@ def draw(table: Table, positives: np.ndarray, size: int, rng: np.random.Generato
                 )
             )
     values, weights = map(da.concatenate, zip(*pieces, strict=True))
-    return _holding(table, values, weights)
-
-
-def _holding(table: Table, values: Any, weights: Any) -> Table:
-    rows = replace(table.rows, values=values, weights=weights)
-    return Table(rows, table.runner, table.n_components)
+    return values, weights
 
 
 def _stratified(n_items: int, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -24,7 +24,7 @@ from scalegmrf.engine.runner import (
     task,
 )
 from scalegmrf.engine.shuffles import warn_of_separate_shuffles
-from scalegmrf.engine.sources import Block, Rows, is_dask_array, is_stored
+from scalegmrf.engine.sources import Block, Rows, Transform, is_dask_array, is_stored
 
 _TASKS_PER_THREAD = 8  # keeps threads busy to the end of a pass
 _MOST_BLOCKS_PER_TASK = 32  # seconds of work, so that little is lost with a worker
@@ -66,29 +66,51 @@ class Part(NamedTuple):
 
 
 class Table:
-    """Rows, cut into tasks for a runner."""
+    """Rows, cut into tasks for a runner.
+
+    ``redraw`` builds the values and weights of a batch again, as a graph with new keys.
+    """
 
     def __init__(
-        self, rows: Rows, runner: Runner, n_components: int, rows_per_block: int | None = None
+        self,
+        rows: Rows,
+        runner: Runner,
+        n_components: int,
+        rows_per_block: int | None = None,
+        redraw: Callable[[], tuple[Any, Any]] | None = None,
     ) -> None:
         self.rows, self.runner, self.n_components = rows, runner, n_components
         self.block_size = rows_per_block or block_size(rows.n_columns, n_components)
+        self._redraw = redraw
         self._cuts: dict[tuple[int, bool], list[Part]] = {}
 
     def in_blocks_of(self, size: int) -> "Table":
         """The same rows, in blocks of ``size``."""
         if size == self.block_size:
             return self
-        return Table(self.rows, self.runner, self.n_components, size)
+        return Table(self.rows, self.runner, self.n_components, size, self._redraw)
+
+    def with_transform(self, transform: Transform | None) -> "Table":
+        """The same rows, with another transform of their blocks."""
+        rows = replace(self.rows, transform=transform)
+        return Table(rows, self.runner, self.n_components, self.block_size, self._redraw)
 
     def load(self) -> "Table":
         """The same rows, held and read in this process. Only for samples."""
         rows = self.rows
         if not rows.in_memory:
-            both = dask.delayed([rows.values, rows.weights])
-            values, weights = self._with_retries(partial(self.runner.compute, both))
+            values, weights = self._with_retries(
+                lambda: self.runner.compute(dask.delayed([self.rows.values, self.rows.weights]))
+            )
             rows = replace(rows, values=values, weights=weights)
         return Table(rows, Runner(), self.n_components)
+
+    def forget_tasks(self) -> None:
+        """For a new attempt, since Dask may cancel a task with the key of one that just failed."""
+        self._cuts.clear()
+        if self._redraw is not None:
+            values, weights = self._redraw()
+            self.rows = replace(self.rows, values=values, weights=weights)
 
     def reduce(self, work: Callable[[Block], Any], *, check: bool = False, name: str) -> Any:
         """The sum of ``work(block)`` over all blocks."""
@@ -102,7 +124,7 @@ class Table:
             try:
                 return attempt()
             except WorkerLostError:
-                self._cuts.clear()  # the task that failed may be one that holds rows
+                self.forget_tasks()  # the one that failed may have held rows, or drawn them
                 raise
 
         return despite_lost_workers(afresh)

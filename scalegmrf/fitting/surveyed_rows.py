@@ -1,6 +1,6 @@
 """The rows of one fit: all of them, fresh batches, and the small samples that stay the same."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ from scalegmrf.em.floors import recording_steps
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.runner import Runner
-from scalegmrf.engine.sources import Block, Transform
+from scalegmrf.engine.sources import Block
 from scalegmrf.engine.survey import Survey, survey
 from scalegmrf.fitting import filling
 
@@ -80,7 +80,7 @@ class Data:
         return draw(self.table, self.survey.positives, size, rng).load()
 
     def _filled(self, table: Table) -> Table:
-        return _with_transform(table, self._filler) if self.has_missing else table
+        return table.with_transform(self._filler) if self.has_missing else table
 
     @cached_property
     def _filler(self) -> filling.Filler:
@@ -110,7 +110,7 @@ class Data:
     def subset(self, sample: Table) -> "Data":
         """A sample, as data to fit in its own right. Its missing values are missing again."""
         if self.has_missing:
-            sample = _with_transform(sample, self.table.rows.transform)
+            sample = sample.with_transform(self.table.rows.transform)
         totals = survey(sample, fingerprint=False)
         return Data(sample, totals, self.seed, self.recording_steps, self.row_weight)
 
@@ -125,11 +125,6 @@ class Data:
         tiny = 1e-12 * target + 1e-24 * whole.means**2 + 1e-300  # for constant columns
         ratios = (squares + tiny) / (variance + tiny)
         return float((ratios - 1 - np.log((target + tiny) / (variance + tiny))).sum() / 2)
-
-
-def _with_transform(table: Table, transform: Transform | None) -> Table:
-    rows = replace(table.rows, transform=transform)
-    return Table(rows, table.runner, table.n_components, table.block_size)
 
 
 def _block_size(n_columns: int, n_components: int) -> int:

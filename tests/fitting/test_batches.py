@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import scalegmrf as sg
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runner import Runner, WorkerLostError
 from scalegmrf.engine.sources import as_rows
 from scalegmrf.engine.survey import survey
 from scalegmrf.fitting.steps import Steps
@@ -49,6 +49,29 @@ def test_a_batch_is_the_same_from_any_source_and_has_no_row_of_zero_weight(seed,
     assert weights[expected.astype(int)].all()
     for source in (da.from_array(X, chunk), zarr.array(X, chunks=(chunk, 1))):
         assert_array_equal(drawn(source, 500, seed, weights), expected)
+
+
+@pytest.mark.parametrize(
+    "read", [lambda t: t.load().rows.values.sum(), lambda t: t.reduce(lambda b: b.X.sum(), name="")]
+)
+def test_a_batch_is_drawn_again_by_new_tasks_after_a_worker_is_lost(read):
+    class Unlucky(Runner):
+        def compute(self, node):
+            graphs.append(set(map(str, node.dask)))
+            if len(graphs) == 1:
+                raise WorkerLostError
+            return super().compute(node)
+
+        def persist(self, *nodes):
+            return nodes
+
+    X, graphs = zarr.array(np.arange(6000.0)[:, None], chunks=(500, 1)), []
+    positives = survey(Table(as_rows(X), Runner(), 1, 64), fingerprint=False).positives
+    batch = draw(Table(as_rows(X), Unlucky(), 1, 64), positives, 500, np.random.default_rng(0))
+    assert read(batch.in_blocks_of(128).with_transform(None)) == drawn(X, 500, 0).sum()
+    failed, repeated = ({key for key in graph if "scalegmrf-batch" in key} for graph in graphs)
+    assert failed
+    assert not failed & repeated
 
 
 @pytest.fixture
