@@ -20,6 +20,7 @@ from distributed.utils import set_thread_state
 from scalegmrf.engine.runner import (
     Runner,
     TaskBlamedError,
+    TasksCancelledError,
     WorkerLostError,
     current_worker,
     run_task,
@@ -196,7 +197,7 @@ class ClusterRunner(Runner):
                 ) from None
             except concurrent.futures.CancelledError as error:
                 self._require_scheduler()
-                raise RuntimeError(
+                raise TasksCancelledError(
                     "Dask cancelled scalegmrf's tasks: the cluster was restarted, or data that "
                     "had been scattered to it was lost with a worker. Repeat the call; with "
                     "checkpoint= a fit resumes."

@@ -34,6 +34,10 @@ class TaskBlamedError(WorkerLostError):
     """Dask gave up on a task because its workers kept dying, though it may only be unlucky."""
 
 
+class TasksCancelledError(RuntimeError):
+    """Dask cancelled tasks that we were waiting for."""
+
+
 def despite_lost_workers(attempt: Callable[[], T]) -> T:
     """Repeat ``attempt``, which must build its tasks afresh, if a lost worker makes it fail."""
     losses = blames = 0
@@ -43,8 +47,14 @@ def despite_lost_workers(attempt: Callable[[], T]) -> T:
         except WorkerLostError as error:
             losses += 1
             blames += isinstance(error, TaskBlamedError)
-            if losses == _MOST_LOSSES or blames == _MOST_BLAMES:
+            if losses >= _MOST_LOSSES or blames == _MOST_BLAMES:
                 raise
+        except TasksCancelledError:
+            # The tasks of a user's own Dask array keep their keys from one attempt to the next, and
+            # Dask can cancel them while it still clears up after the last.
+            if not 0 < losses < _MOST_LOSSES:
+                raise
+            losses += 1
 
 
 def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:

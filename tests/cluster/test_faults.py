@@ -17,7 +17,12 @@ from distributed import Client
 from distributed.core import Status
 
 from scalegmrf.engine import cluster as cluster_runner
-from scalegmrf.engine.runner import TaskBlamedError, WorkerLostError, despite_lost_workers
+from scalegmrf.engine.runner import (
+    TaskBlamedError,
+    TasksCancelledError,
+    WorkerLostError,
+    despite_lost_workers,
+)
 from tests.cluster import harness
 from tests.cluster.harness import (
     E_STEP,
@@ -69,6 +74,20 @@ def test_a_task_that_dask_blames_for_deaths_is_tried_again(
 
 
 @pytest.mark.slow
+def test_the_tasks_of_a_dask_array_are_tried_again_under_the_same_keys(
+    client, cluster, tmp_path, monkeypatch
+):
+    def read(block):
+        die(tmp_path / "died")
+        return block
+
+    monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
+    X = da.from_array(rows(), chunks=9000).map_blocks(read, meta=rows()[:0])
+    assert_identical(mixture().fit(X), undisturbed())
+    assert (tmp_path / "died").exists()
+
+
+@pytest.mark.slow
 def test_a_task_that_kills_every_worker_is_reported_as_such(client, cluster, monkeypatch):
     monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
     with pytest.raises(RuntimeError, match="usual cause is lack of memory"):
@@ -81,6 +100,13 @@ def test_retries_end_and_sooner_for_a_task_that_may_be_the_killer(error, tries):
     with pytest.raises(error):
         despite_lost_workers(attempt)
     assert attempt.call_count == tries
+
+
+def test_cancelled_tasks_are_tried_again_only_after_a_loss_and_not_for_ever():
+    assert despite_lost_workers(Mock(side_effect=[WorkerLostError, TasksCancelledError, 7])) == 7
+    for errors in ([TasksCancelledError, 7], [WorkerLostError, *[TasksCancelledError] * 10, 7]):
+        with pytest.raises(TasksCancelledError):
+            despite_lost_workers(Mock(side_effect=errors))
 
 
 def test_a_worker_that_joins_is_used(client, cluster, store):
