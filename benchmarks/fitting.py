@@ -124,7 +124,8 @@ def main() -> None:
             quality = ledger.get(f"{name} PSNR", partial(mean_psnr, prior, quick))
             fit = fit | {"exact_iteration_seconds": exact["seconds"], "psnr": quality}
         if name in (DEFAULT, "SharedGraph"):
-            fit = fit | {"held_out_in_subspace": score_within_subspace(prior, test)}
+            score = ledger.get(f"{name} subspace", partial(score_within_subspace, prior, test))
+            fit = fit | {"held_out_in_subspace": score}
         fits[name] = fit
         print(
             name, {key: round(value, 2) for key, value in fit.items() if key != "curve"}, flush=True

@@ -23,11 +23,14 @@ _SPACING = 0.12  # between two points of a curve, as a share of the time so far
 _CURVE_ROWS = 10_000
 
 
+def without_means(patches: Any, n_channels: int) -> np.ndarray:
+    """Patches as float32, less their channel means, as a prior's mixture scores them."""
+    pixels = np.asarray(patches, np.float32).reshape(len(patches), -1, n_channels)
+    return (pixels - pixels.mean(axis=1, keepdims=True)).reshape(len(patches), -1)
+
+
 def held_out(path: str) -> np.ndarray:
-    """Patches less their channel means, as a prior's mixture scores them."""
-    patches = np.asarray(zarr.open_array(path, mode="r")[:], np.float32)
-    pixels = patches.reshape(len(patches), -1, 3)
-    return (pixels - pixels.mean(axis=1, keepdims=True)).reshape(patches.shape)
+    return without_means(zarr.open_array(path, mode="r")[:], 3)
 
 
 def watch_steps(note: Callable[[Any], None]) -> None:

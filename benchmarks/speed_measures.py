@@ -16,6 +16,7 @@ from sklearn.mixture import GaussianMixture
 from sklearn.mixture._gaussian_mixture import _compute_precision_cholesky
 
 import scalegmrf as sg
+from benchmarks.fitting_runs import without_means
 from benchmarks.processes import peak_gigabytes
 
 Figures = dict[str, float]
@@ -34,9 +35,7 @@ class Job:
     def rows(self, n_rows: int) -> np.ndarray:
         """Evenly spaced patches as float32, less their channel means."""
         store = zarr.open_array(self.folder / "train.zarr", mode="r")
-        patches = np.asarray(store[:: max(store.shape[0] // n_rows, 1)], np.float32)
-        pixels = patches.reshape(len(patches), -1, self.n_channels)
-        return (pixels - pixels.mean(axis=1, keepdims=True)).reshape(patches.shape)
+        return without_means(store[:: max(store.shape[0] // n_rows, 1)], self.n_channels)
 
     def start(self, dtype: str = "float64") -> dict[str, np.ndarray]:
         """The parameters from which every timed iteration starts."""

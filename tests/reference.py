@@ -21,6 +21,11 @@ def posterior(X, weights, means, precisions):
     return np.exp(joint - densities[:, None]), densities
 
 
+def with_missing(rows, share, seed=0):
+    """A copy with about that share of its values NaN."""
+    return np.where(np.random.default_rng(seed).random(rows.shape) < share, np.nan, rows)
+
+
 def covariance_selection(S, mask):
     """The estimate on a known graph, by Algorithm 17.1 of Hastie, Tibshirani and Friedman."""
     W, n = S.copy(), len(S)

@@ -15,25 +15,22 @@ from tests.cluster.harness import (
     record_steps,
     rows,
 )
+from tests.reference import with_missing
 
 COMPLETING = "scalegmrf.em.incomplete_rows:IncompleteRows.summarise"
 
 
-def gappy_rows():
-    return np.where(np.random.default_rng(0).random(rows().shape) < 0.1, np.nan, rows())
-
-
 def test_a_gpu_takes_the_complete_rows():
-    expected = mixture(allow_nan=True, exact=True, device="cpu").fit(gappy_rows())
+    expected = mixture(allow_nan=True, exact=True, device="cpu").fit(with_missing(rows(), 0.1))
     install_gpu()
     hook(EM, record_steps)
-    found = mixture(allow_nan=True, exact=True, device="gpu").fit(gappy_rows())
+    found = mixture(allow_nan=True, exact=True, device="gpu").fit(with_missing(rows(), 0.1))
     assert_same_to_rounding(found, expected)
     assert "gpu e-step" in noted()
 
 
 def test_neither_chunks_nor_a_killed_worker_change_the_fit_or_the_imputations(request, tmp_path):
-    X = gappy_rows()
+    X = with_missing(rows(), 0.1)
     expected = mixture(allow_nan=True, exact=True).fit(X)
     zarr.create_array(tmp_path / "rows.zarr", data=X, chunks=(3000, 4))
     client = request.getfixturevalue("client")  # only now, so that the fit above ran on threads

@@ -17,18 +17,13 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import scalegmrf as sg
 from tests import reference
+from tests.reference import with_missing
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 NAMES = list("abcdef")
 CHAIN, COMPLETE = sg.grid_support(6, window=3).mask, np.ones((6, 6), bool)
 WHOLE, _ = reference.clusters(240)
-
-
-def with_missing(rows, share, seed=0):
-    return np.where(np.random.default_rng(seed).random(rows.shape) < share, np.nan, rows)
-
-
 X = with_missing(WHOLE, 0.25)
 X[7] = np.nan
 
