@@ -12,7 +12,6 @@ import dask
 import numpy as np
 import zarr
 
-import scalegmrf
 from scalegmrf.engine.runner import Runner, stop_if_cancelled
 from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.errors import warn
@@ -39,6 +38,9 @@ from scalegmrf.storage.locations import Location, StorageOptions, is_remote, red
 _SAMPLED_PIXELS = 2**21  # as many as a small photograph has
 _MOST_SAMPLED_VALUES = 2**24  # for images with very many channels
 _ENOUGH_CROPS = 1024  # in a mosaic that is mostly blank, once any crop has shown the specimen
+# A job resumes only under the same value. It does not follow the package's version, so that an
+# upgrade loses no work. Change it only if old and new blocks would show seams where they meet.
+_METHOD_VERSION = "0.1.0"
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ def denoise_store(
     digests, calibrations = _survey(source, calibrated, verbose)
     grids = _grids(source)
     job = {
-        "release": scalegmrf.__version__,
+        "release": _METHOD_VERSION,
         "input": source.place and redact(source.place),
         "images": [[i.form.path, str(i.form.dtype), vars(i.axes)] for i in source.images],
         "grids": {path: vars(grid) for path, grid in grids.items()},

@@ -201,7 +201,7 @@ def test_a_corrupt_chunk_is_an_error_that_names_it():
         denoise("in.zarr", out="out.zarr")
 
 
-def test_a_job_resumes_with_only_the_blocks_that_are_left(planes_done):
+def test_a_job_resumes_with_only_the_blocks_that_are_left(planes_done, monkeypatch):
     unbroken = denoise("in.zarr", out="unbroken.zarr")
     interrupt(planes_done, after=2)
     with pytest.raises(sg.FormatError, match="interrupted"):
@@ -209,6 +209,7 @@ def test_a_job_resumes_with_only_the_blocks_that_are_left(planes_done):
     with pytest.raises(FileExistsError, match="other settings"):
         denoise("in.zarr", out="out.zarr", strength=2)
     Path(f"out.zarr/c/1/0/0.{32 * 'f'}.partial").touch()
+    monkeypatch.setattr(sg, "__version__", "99.0")  # an upgrade loses no work
     result = denoise("in.zarr", out="out.zarr")
     assert planes_done.count == 1
     assert np.array_equal(result, unbroken)
