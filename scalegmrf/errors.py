@@ -12,9 +12,9 @@ class NoEstimateError(ValueError):
     """No positive definite maximum-likelihood estimate exists; the message names the remedy."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, and point at the nearest caller that is outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("scalegmrf."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,7 +1,6 @@
 """Which workers have a GPU, and how fast each stage of a fit runs on each kind of worker."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import TypeVar
 from scalegmrf.engine.gpu import GpuStatus, forgive_gpu, gpu_status, share_gpu
 from scalegmrf.engine.rates import Rates
 from scalegmrf.engine.runner import Runner
+from scalegmrf.errors import warn
 from scalegmrf.progress import logger
 
 T = TypeVar("T")
@@ -128,7 +128,7 @@ class Placement:
     def _warn_if_none_is_left(self) -> None:
         has_gpus = any(status.usable for status in self._statuses.values())
         if self._had_gpus and not has_gpus:
-            warnings.warn("No GPU is left, so the fit goes on with the CPUs.", stacklevel=2)
+            warn("No GPU is left, so the fit goes on with the CPUs.")
         self._had_gpus = has_gpus
 
 
@@ -157,7 +157,7 @@ def _report(statuses: dict[str, GpuStatus]) -> None:
         if alike := {key: status for key, status in statuses.items() if status.usable == usable}:
             logger.info("%s in %s", finding, _by_detail(alike))
     if failed := {key: s for key, s in statuses.items() if s.expected and not s.usable}:
-        warnings.warn(f"Falling back to the CPU in {_by_detail(failed)}", stacklevel=2)
+        warn(f"Falling back to the CPU in {_by_detail(failed)}")
 
 
 def _by_detail(statuses: dict[str, GpuStatus]) -> str:

@@ -2,8 +2,9 @@
 
 import re
 import sys
-import warnings
 from typing import Any
+
+from scalegmrf.errors import warn
 
 # The tasks of those of Dask DataFrame's shuffles in which rows arrive in no fixed order.
 _UNORDERED = re.compile(r"diskshuffle|(shuffle|hash-join)-transfer")
@@ -12,11 +13,10 @@ _UNORDERED = re.compile(r"diskshuffle|(shuffle|hash-join)-transfer")
 def warn_of_separate_shuffles(values: Any, weights: Any) -> None:
     """Not an error, since a sort by a unique key restores the order, and a graph can hide one."""
     if "dask.dataframe" in sys.modules and _shuffles(values) != _shuffles(weights):
-        warnings.warn(
+        warn(
             "The weights may not follow their rows, because Dask orders the rows of a merge or a "
             "shuffle anew each time that it computes it. Pass X and sample_weight as columns of "
-            "one Dask DataFrame, without .values or to_dask_array, or persist() that first.",
-            stacklevel=2,
+            "one Dask DataFrame, without .values or to_dask_array, or persist() that first."
         )
 
 

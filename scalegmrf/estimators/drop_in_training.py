@@ -3,7 +3,6 @@
 Scripts and tests match on scikit-learn's messages, so those here begin with its words.
 """
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -19,6 +18,7 @@ from scalegmrf.em.parameters import symmetric
 from scalegmrf.em.run import Objective, Run
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.sources import Rows
+from scalegmrf.errors import warn
 from scalegmrf.estimators.conversion import PRECISION_MODELS, parameters_of
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.given_parameters import GivenValueError
@@ -57,11 +57,10 @@ def fitted_attributes(mixture: Any, rows: Rows) -> dict[str, Any]:
     with one_blas_thread():
         arrays = _arrays(fitted, kind)
     if not fitted.converged and settings.max_iter:
-        warnings.warn(
+        warn(
             "Best performing initialization did not converge. Try different init parameters, or "
             "increase max_iter, tol, or check for degenerate data.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     dtype = np.float32 if rows.values.dtype == np.float32 else np.float64
     return {name: array.astype(dtype) for name, array in arrays.items()} | {

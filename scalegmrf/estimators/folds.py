@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from scalegmrf.engine.sources import Rows, is_dask_array
-from scalegmrf.solvers.checks import check_count
+from scalegmrf.scalar_checks import check_count
 
 Fold = tuple[Rows, Rows]
 """The training rows and the test rows."""

@@ -18,6 +18,7 @@ from scalegmrf.engine.passes import Table
 from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.engine.sources import Rows
 from scalegmrf.engine.survey import survey
+from scalegmrf.errors import warn
 from scalegmrf.estimators.folds import Fold, make_folds, with_weights_as_counts
 from scalegmrf.estimators.gaussian import GMRF
 from scalegmrf.estimators.mixture import GMRFMixture
@@ -25,7 +26,7 @@ from scalegmrf.precision.debiased import DebiasedGlasso
 from scalegmrf.precision.glasso import Glasso
 from scalegmrf.precision.penalised import automatic_alpha
 from scalegmrf.progress import Meter, progress
-from scalegmrf.solvers.checks import check_choice, check_count, check_number
+from scalegmrf.scalar_checks import check_choice, check_count, check_number
 
 _STEP = 0.85  # between two penalties, near enough for each fit to be a good start for the next
 _GRID = _STEP ** np.arange(43)  # from 1 to 0.001
@@ -140,11 +141,10 @@ def select_alpha(
     losses = path.loss(values) if n_neighbors is None else np.abs(values - n_neighbors)
     index = len(losses) - 1 - int(np.argmin(losses[::-1]))  # the sparsest, of equals
     if n_neighbors is not None and losses[index] > max(0.1 * n_neighbors, 2 / rows.n_columns):
-        warnings.warn(
+        warn(
             f"No alpha tried gives {n_neighbors:g} neighbours per variable; the nearest is "
             f"{values[index]:.3g}, at alpha={candidates[index]:.3g}.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     best = float(candidates[index])
     chosen = clone(estimator if isinstance(estimator, GMRF) else mixture)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -22,6 +21,7 @@ from scalegmrf.engine.placement import Placement
 from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.engine.sources import Rows
 from scalegmrf.engine.survey import digest, survey
+from scalegmrf.errors import warn
 from scalegmrf.estimators.arguments import encode
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.validation import check_enough_rows, check_observed
@@ -255,4 +255,4 @@ def _warn(iterate: Iterate, n_reseeded: int, spent_passes: int) -> None:
             f"EM did not converge in max_iter={spent_passes} iterations. Raise max_iter or tol."
         )
     for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)

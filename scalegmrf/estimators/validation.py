@@ -1,6 +1,5 @@
 """Checks on ``GMRFMixture``'s arguments and data. Past this point they are trusted."""
 
-import warnings
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +8,7 @@ from sklearn.utils import check_scalar
 
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.engine.sources import Rows
+from scalegmrf.errors import warn
 from scalegmrf.estimators.given_parameters import given_start
 from scalegmrf.estimators.near_misses import refuse_precision
 from scalegmrf.fitting.settings import Settings, Start
@@ -17,6 +17,7 @@ from scalegmrf.precision.adaptive_graph import AdaptiveGraph
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.precision.diagonal import Diagonal
 from scalegmrf.precision.tied import untied
+from scalegmrf.scalar_checks import check_choice
 
 _DEVICES = ("auto", "cpu", "gpu")
 _PARTS = ("weights", "means", "precisions")
@@ -31,8 +32,7 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         _check_not_negative(arguments["reg_covar"], "reg_covar")
     for name in ("zero_mean", "exact", "warm_start", "allow_nan", "allow_missing_chunks"):
         check_scalar(arguments[name], name, (bool, np.bool_))
-    if arguments["device"] not in _DEVICES:
-        raise ValueError(f"device must be one of {_DEVICES}, not {arguments['device']!r}.")
+    check_choice("device", arguments["device"], _DEVICES)
     model, fixed = precision_model(arguments["precision"]), fixed_parts(arguments["fixed"])
     n_components, n = int(arguments["n_components"]), rows.n_columns
     check_size(n, n_components)
@@ -109,14 +109,14 @@ def check_observed(observed: np.ndarray, names: np.ndarray | None) -> None:
 
 
 def check_columns(rows: Rows, estimator: Any, n_columns: int | None = None) -> None:
-    """The columns must be those that ``estimator`` was fitted on, by default ``n_features_in_``."""
+    """The columns must be those that ``estimator`` was fitted on, by default ``n_features_in_``.
+
+    scikit-learn's ``validate_data`` finds no names in lazy tables such as a Dask DataFrame.
+    """
     n_columns = n_columns or estimator.n_features_in_
     owner, known = type(estimator).__name__, getattr(estimator, "feature_names_in_", None)
     if known is not None and rows.names is None:
-        warnings.warn(
-            f"X does not have valid feature names, but {owner} was fitted with feature names",
-            stacklevel=4,
-        )
+        warn(f"X does not have valid feature names, but {owner} was fitted with feature names")
     elif known is not None and rows.names is not None and list(known) != list(rows.names):
         unseen, missing = set(rows.names) - set(known), set(known) - set(rows.names)
         raise ValueError(

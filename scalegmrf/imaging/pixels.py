@@ -6,12 +6,13 @@ Restoring with a bundled prior stretches values that plainly do not follow the r
 """
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from scalegmrf.scalar_checks import check_count, check_number
 
 MAX_PIXELS = 1_000_000_000
 MAX_PATCH_SIZE = 64
@@ -31,14 +32,6 @@ def check_size(height: int, width: int) -> None:
             f"{width:,} × {height:,} pixels is beyond the limit of {MAX_PIXELS:,} pixels; "
             "cut the image into parts"
         )
-
-
-def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
-    """Refuse anything but a whole number from ``least`` to ``most``."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    if int(value) > most:
-        raise ValueError(f"{name}={value} is above the limit of {most}")
 
 
 def check_patch_shape(shape: Sequence[int]) -> tuple[int, int, int]:
@@ -97,9 +90,7 @@ class Scale:
     def of(cls, dtype: np.dtype, data_range: float | None) -> "Scale":
         """Apply the rule in this module's docstring."""
         if data_range is not None:
-            if not (isinstance(data_range, numbers.Real) and 0 < data_range < math.inf):
-                raise ValueError(f"data_range must be a positive number, not {data_range!r}")
-            return cls(dtype, 0.0, float(data_range))
+            return cls(dtype, 0.0, check_number("data_range", data_range, positive=True))
         if dtype.kind == "f":
             return cls(dtype, 0.0, 1.0)
         limits = np.iinfo(dtype)
@@ -185,16 +176,6 @@ def value_limits(colors: np.ndarray, known: np.ndarray | None = None) -> tuple[f
             "inpaint fills such pixels, and denoise passes over them in np.ma.masked_invalid(image)"
         )
     return low, high
-
-
-def check_amount(name: str, value: object) -> None:
-    """Refuse anything but a finite number that is zero or more."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not 0 <= float(value) < math.inf
-    ):
-        raise ValueError(f"{name} must be a number that is zero or more, not {value!r}")
 
 
 def _first(flags: np.ndarray) -> tuple[int, int]:

@@ -5,7 +5,6 @@ on a small image, and restoring with a bundled prior needs only its spectra.
 """
 
 import math
-import numbers
 import threading
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from scalegmrf.errors import FormatError
 from scalegmrf.imaging.pixels import WORKING_RANGE, check_patch_shape
 from scalegmrf.imaging.spectra import Spectra, decompose
 from scalegmrf.imaging.spectra_cache import cached_spectra
+from scalegmrf.scalar_checks import check_number
 from scalegmrf.storage.archive import Record, interpreting, read_record, write_record
 from scalegmrf.storage.locations import Location, StorageOptions, redact
 
@@ -63,8 +63,7 @@ class PatchPrior:
                 f"patches of shape {self.patch_shape} have {math.prod(self.patch_shape)} values, "
                 f"but the mixture was fitted on {self.mixture.n_features_in_}"
             )
-        if not (isinstance(self.data_range, numbers.Real) and 0 < self.data_range < math.inf):
-            raise ValueError(f"data_range must be a positive number, not {self.data_range!r}")
+        check_number("data_range", self.data_range, positive=True)
 
     @staticmethod
     def bundled(color: Literal["rgb", "gray"] = "rgb") -> "PatchPrior":

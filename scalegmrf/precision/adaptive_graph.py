@@ -25,7 +25,7 @@ from scalegmrf.precision.shrinkage import (
     posterior,
     trust_on,
 )
-from scalegmrf.solvers import checks
+from scalegmrf.scalar_checks import check_number
 from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import shared_graph
 from scalegmrf.solvers.linalg.lapack import log_det
@@ -73,7 +73,7 @@ class AdaptiveGraph(PrecisionModel):
     def check(self, n_features: int, n_components: int) -> None:
         if self.false_discovery_rate is not None:
             check_rate(self.false_discovery_rate)
-        checks.check_number("shrinkage", self.shrinkage, positive=True)
+        check_number("shrinkage", self.shrinkage, positive=True)
 
     def for_search(self) -> PrecisionModel:
         return Shrunk()

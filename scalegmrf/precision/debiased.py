@@ -7,7 +7,7 @@ from scalegmrf.backend import Device
 from scalegmrf.precision import penalised, rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
 from scalegmrf.precision.refitting import refit
-from scalegmrf.solvers import checks
+from scalegmrf.scalar_checks import check_choice, check_number
 from scalegmrf.solvers.glasso.debiasing import SELECTORS, FoundGraph, Selector, find_graph, graph_of
 from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 
@@ -50,8 +50,8 @@ class DebiasedGlasso(PrecisionModel):
 
     def check(self, n_features: int, n_components: int) -> None:
         penalised.check_alpha(self.alpha, n_features)
-        checks.check_number("ridge", self.ridge)
-        checks.check_choice("selector", self.selector, SELECTORS)
+        check_number("ridge", self.ridge)
+        check_choice("selector", self.selector, SELECTORS)
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         standardised = [penalised.standardise(problem, self.alpha) for problem in problems]

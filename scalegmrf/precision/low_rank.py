@@ -7,7 +7,7 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision import rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
-from scalegmrf.solvers import checks
+from scalegmrf.scalar_checks import check_count
 from scalegmrf.solvers.solution import LARGEST_PRECISION
 
 
@@ -34,7 +34,7 @@ class LowRank(PrecisionModel):
         self.rank = rank
 
     def check(self, n_features: int, n_components: int) -> None:
-        if checks.check_count("rank", self.rank, least=0) > n_features:
+        if check_count("rank", self.rank, least=0) > n_features:
             raise ValueError(f"rank is {self.rank}, but the data have only {n_features} columns")
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:

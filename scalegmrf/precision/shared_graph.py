@@ -18,7 +18,7 @@ from scalegmrf.precision.forward_selection import (
 from scalegmrf.precision.graph_choice import GraphChoice, count_edges
 from scalegmrf.precision.refitting import refit
 from scalegmrf.precision.shrinkage import Shrunk, pool_scatter, posterior
-from scalegmrf.solvers import checks
+from scalegmrf.scalar_checks import check_count
 from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import shared_graph
 
@@ -57,7 +57,7 @@ class SharedGraph(PrecisionModel):
 
     def check(self, n_features: int, n_components: int) -> None:
         if self.max_edges is not None:
-            checks.check_count("max_edges", self.max_edges, least=0)
+            check_count("max_edges", self.max_edges, least=0)
         check_rate(self.false_discovery_rate)
 
     def for_search(self) -> PrecisionModel:

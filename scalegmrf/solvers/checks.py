@@ -1,38 +1,18 @@
 """Validation and reporting at the boundary of the ``solve_*`` functions."""
 
-import warnings
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from scalegmrf.errors import NoEstimateError
+from scalegmrf.errors import NoEstimateError, warn
+from scalegmrf.scalar_checks import check_number
 from scalegmrf.solvers.linalg.lapack import log_det
 from scalegmrf.solvers.solution import Solution
 
 # Covariances computed in float32 are symmetric and semidefinite only to about this much.
 _ROUNDING = 1e-6
-
-
-def check_number(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number, at least zero."""
-    if not isinstance(value, Real) or not 0 <= float(value) < np.inf or (positive and value == 0):
-        least = "above 0" if positive else "of at least 0"
-        raise ValueError(f"{name} must be a finite number {least}, not {value!r}")
-    return float(value)
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
-    return int(value)
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def check_symmetric(name: str, matrix: Any, n: int | None = None) -> np.ndarray:
@@ -108,10 +88,9 @@ def reported(solution: Solution, solver: str, no_estimate: str) -> Solution:
             remedy = "raise max_iter"
         else:
             remedy = "raise max_iter or, since no minimum may exist, add a ridge to S"
-        warnings.warn(
+        warn(
             f"{solver} stopped after {solution.n_iter} iterations with a gap of "
             f"{solution.gap:.2g}: {remedy}",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return solution

@@ -2,11 +2,11 @@
 
 import functools
 import os
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.errors import warn
 from scalegmrf.imaging.files import image_writing
 from scalegmrf.imaging.files.image_reading import find_images, read_pictures
 from scalegmrf.imaging.files.picture_restoration import (
@@ -81,10 +81,9 @@ def restore_folder(
     ]
     pending = [pair for pair in pairs if overwrite or not pair[1].exists()]
     if len(pending) < len(pairs):
-        warnings.warn(
+        warn(
             f"kept {len(pairs) - len(pending)} results that are already in {target}; "
-            "pass --overwrite to make them again",
-            stacklevel=2,
+            "pass --overwrite to make them again"
         )
     restore.read_files()  # A bad one fails now, rather than once for each image.
     target.mkdir(exist_ok=True)

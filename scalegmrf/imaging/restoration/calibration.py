@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scalegmrf.errors import warn
-from scalegmrf.imaging.pixels import Scale, check_amount
+from scalegmrf.imaging.pixels import Scale
 from scalegmrf.imaging.restoration.channel_groups import ChannelGroup, group_channels
 from scalegmrf.imaging.restoration.channel_units import Units, ValueSample, without_outliers
 from scalegmrf.imaging.restoration.noise_estimation import estimate_from_blocks
 from scalegmrf.imaging.restoration.noise_model import NoiseModel, white_noise
 from scalegmrf.imaging.restoration.sample_blocks import SMALLEST_BLOCK, cut_blocks
+from scalegmrf.scalar_checks import check_number
 
 if TYPE_CHECKING:
     from scalegmrf.imaging.prior import PatchPrior
@@ -102,8 +103,9 @@ def _given_noise(
     if sigma is not None:
         if noise is not None:
             raise ValueError("give sigma for white noise, or noise for any other, but not both")
-        check_amount("sigma", sigma)
-        return white_noise(float(sigma), n_channels)
+        if isinstance(sigma, bool):  # as a number, it would leave the image all but unchanged
+            raise ValueError(f"sigma must be a number, not {sigma}. Leave it out to estimate it")
+        return white_noise(check_number("sigma", sigma), n_channels)
     if noise is None:
         return None
     if not isinstance(noise, NoiseModel):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scalegmrf.engine.runner import Runner
-from scalegmrf.imaging.pixels import as_pixels, check_count
+from scalegmrf.imaging.pixels import as_pixels
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.calibration import (
     Calibration,
@@ -23,6 +23,7 @@ from scalegmrf.imaging.restoration.tile_restoration import (
     threads,
 )
 from scalegmrf.progress import progress
+from scalegmrf.scalar_checks import check_count
 
 
 @dataclass(frozen=True)

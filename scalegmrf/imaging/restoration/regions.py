@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, check_amount, check_count, value_limits
+from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, value_limits
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import denoising
 from scalegmrf.imaging.restoration.calibration import Calibration
@@ -19,6 +19,7 @@ from scalegmrf.imaging.restoration.tile_restoration import (
 )
 from scalegmrf.imaging.restoration.tiles import MARGIN, Tile, tiles
 from scalegmrf.imaging.restoration.whitening import denoise_correlated
+from scalegmrf.scalar_checks import check_count, check_number
 
 REGION_MARGIN = 2 * MARGIN
 """The context that any noise needs. Correlated noise is also filtered at a quarter of the size."""
@@ -54,7 +55,7 @@ def denoise_region(
 def check_settings(quality: str, strength: float, n_threads: int | None) -> None:
     """Refuse bad settings of ``denoise`` before any work is done."""
     choose_plan(denoising.PLANS, quality)
-    check_amount("strength", strength)
+    check_number("strength", strength)
     if n_threads is not None:
         check_count("n_threads", n_threads)
 

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -15,19 +14,20 @@ import zarr
 from sklearn.utils import check_random_state
 
 from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.errors import warn
 from scalegmrf.imaging.files.image_reading import find_images, read_picture
 from scalegmrf.imaging.pixels import (
     MAX_PATCH_SIZE,
     WORKING_RANGE,
     Scale,
     as_image,
-    check_count,
     color_channels,
     to_grey,
     value_limits,
 )
 from scalegmrf.imaging.training.patch_store import Destination, Geometry
 from scalegmrf.progress import progress
+from scalegmrf.scalar_checks import check_count
 from scalegmrf.storage.locations import OutOfSightError
 from scalegmrf.storage.stores import open_array
 
@@ -172,7 +172,7 @@ def _survey(
         raise ValueError(f"none of the {len(sources)} images is usable; the first: {findings[0]}")
     for number, finding in enumerate(findings, 1):
         if isinstance(finding, str):
-            warnings.warn(f"skipped image {number}: {finding}", stacklevel=3)
+            warn(f"skipped image {number}: {finding}")
     if data_range is None:
         _warn_of_unfilled_ranges(usable)
     return usable
@@ -186,7 +186,7 @@ def _warn_of_unfilled_ranges(images: list[_Image]) -> None:
         low, high = min(image.low for image in alike), max(image.high for image in alike)
         if advice := scale.range_advice(low, high):
             apart = ", and extract these images apart from the others" if len(scales) > 1 else ""
-            warnings.warn(f"in {len(alike)} image(s), {advice}{apart}", stacklevel=4)
+            warn(f"in {len(alike)} image(s), {advice}{apart}")
 
 
 def _inspect_all(

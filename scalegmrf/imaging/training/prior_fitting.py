@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -13,6 +12,7 @@ from sklearn.utils import check_scalar
 
 from scalegmrf.em.floors import NoiseVariance
 from scalegmrf.engine.sources import Rows, as_rows
+from scalegmrf.errors import warn
 from scalegmrf.estimators.mixture import GMRFMixture
 from scalegmrf.imaging.pixels import WORKING_RANGE, Scale, check_patch_shape
 from scalegmrf.imaging.prior import PatchPrior
@@ -74,7 +74,7 @@ def fit_patch_prior(
         low, high = float(first.min()), float(first.max())
         # The fit itself reports a value that is not finite, with its row.
         if math.isfinite(high - low) and (complaint := scale.complaint(low, high)):
-            warnings.warn(complaint, stacklevel=2)
+            warn(complaint)
 
     window = grid_support(shape, window=5)
     n_parameters = (window.n_edges + rows.n_columns) * n_components

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from scalegmrf.scalar_checks import check_choice, check_count, check_number
 from scalegmrf.solvers import checks
 from scalegmrf.solvers.glasso.neighbourhood_selection import select_neighbours
 from scalegmrf.solvers.glasso.penalised_likelihood import (
@@ -73,10 +74,10 @@ def solve_debiased_glasso(
            [ 0.   ,  0.   ,  1.   ]])
     """
     problem = checked_problem(S, alpha, False, start)
-    ridged = problem.S + checks.check_number("ridge", ridge) * np.eye(len(problem.S))
-    checks.check_choice("selector", selector, SELECTORS)
-    tol = checks.check_number("tol", tol, positive=True)
-    max_iter = checks.check_count("max_iter", max_iter)
+    ridged = problem.S + check_number("ridge", ridge) * np.eye(len(problem.S))
+    check_choice("selector", selector, SELECTORS)
+    tol = check_number("tol", tol, positive=True)
+    max_iter = check_count("max_iter", max_iter)
 
     found = find_graph(problem, selector)
     refit = SupportProblem(found.graph, ridged, found.precision)

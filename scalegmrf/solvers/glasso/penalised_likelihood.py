@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from scalegmrf.backend import HOST, Device
+from scalegmrf.scalar_checks import check_choice, check_count, check_number
 from scalegmrf.solvers import checks
 from scalegmrf.solvers.glasso.coordinate_descent import descend, dual_point
 from scalegmrf.solvers.glasso.proximal_newton import proximal_newton
@@ -66,11 +67,11 @@ def solve_glasso(
            [ 0.   ,  0.   ,  1.   ]])
     """
     problem = checked_problem(S, alpha, penalize_diagonal, start)
-    checks.check_choice("method", method, ("auto", "newton"))
+    check_choice("method", method, ("auto", "newton"))
     solution = _by_blocks(
         problem,
-        checks.check_number("tol", tol, positive=True),
-        checks.check_count("max_iter", max_iter),
+        check_number("tol", tol, positive=True),
+        check_count("max_iter", max_iter),
         method,
     )
     return checks.reported(solution, "solve_glasso", NO_ESTIMATE)

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from scalegmrf.scalar_checks import check_choice, check_count, check_number
 from scalegmrf.solvers import checks
 from scalegmrf.solvers.known_support.method_choice import MAX_ITER, Goal, by_newton_alone, on_host
 from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
@@ -69,18 +70,18 @@ def solve_known_support(
     n = len(S)
     if len(mask) != n:
         raise ValueError(f"the support is for {len(mask)} variables, but S has {n}")
-    checks.check_choice("method", method, ("auto", "newton"))
-    checks.check_choice("preconditioner", preconditioner, ("clique", "diagonal"))
+    check_choice("method", method, ("auto", "newton"))
+    check_choice("preconditioner", preconditioner, ("clique", "diagonal"))
     graph = shared_graph(mask)
-    S.flat[:: n + 1] += checks.check_number("ridge", ridge)
+    S.flat[:: n + 1] += check_number("ridge", ridge)
     _check_semidefinite_where_given(S, graph)
     checks.check_variances(np.diag(S), "add a ridge")
     problem = SupportProblem(
         graph, S, None if start is None else checks.check_symmetric("start", start, n)
     )
     goal = Goal(
-        checks.check_number("tol", tol, positive=True),
-        checks.check_count("max_iter", max_iter),
+        check_number("tol", tol, positive=True),
+        check_count("max_iter", max_iter),
         certified=True,
     )
     if method == "newton":

@@ -228,6 +228,7 @@ WITH_NAN[5, 7, 1] = np.nan
         (lambda: sg.denoise(NOISY, 25), TypeError, "PatchPrior"),
         (lambda: sg.denoise(NOISY, sigma=-1), ValueError, "sigma"),
         (lambda: sg.denoise(NOISY, sigma=np.nan), ValueError, "sigma"),
+        (lambda: sg.denoise(NOISY, sigma=False), ValueError, "Leave it out"),
         (lambda: sg.denoise(NOISY, quality="good"), ValueError, "'balanced'"),
         (lambda: sg.denoise(NOISY, n_threads=0), ValueError, "n_threads"),
         (lambda: sg.inpaint(NOISY, np.eye(31)), ValueError, r"\(32, 32\).*\(31, 31\)"),
