@@ -110,9 +110,9 @@ def grid_support(shape: int | Sequence[int], window: int | Sequence[int] = 5) ->
         raise ValueError(f"window must be odd, so that it has a centre, but it is {window}")
     mask = np.ones((1, 1), dtype=bool)
     for axis, size in enumerate(sizes):
-        reach = widths[axis] // 2 if axis < n_axes else size
+        radius = widths[axis] // 2 if axis < n_axes else size
         points = np.arange(size)
-        mask = np.kron(mask, np.abs(points[:, None] - points) <= reach)
+        mask = np.kron(mask, np.abs(points[:, None] - points) <= radius)
     return Support(mask)
 
 

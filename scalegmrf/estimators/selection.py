@@ -1,6 +1,5 @@
 """Choosing the penalty ``alpha`` and the number of components."""
 
-import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,28 +10,21 @@ from typing import Any, Literal
 import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import pairwise_distances
 
-from scalegmrf.engine.batches import draw
-from scalegmrf.engine.passes import Table
-from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.engine.sources import Rows
-from scalegmrf.engine.survey import survey
 from scalegmrf.errors import warn
-from scalegmrf.estimators.folds import Fold, make_folds, with_weights_as_counts
+from scalegmrf.estimators.folds import make_folds, with_weights_as_counts
 from scalegmrf.estimators.gaussian import GMRF
 from scalegmrf.estimators.mixture import GMRFMixture
-from scalegmrf.precision.debiased import DebiasedGlasso
-from scalegmrf.precision.glasso import Glasso
-from scalegmrf.precision.penalised import automatic_alpha
-from scalegmrf.progress import Meter, progress
+from scalegmrf.estimators.penalty_path import (
+    ALPHA_GRID,
+    PenaltyPath,
+    bisect_for_neighbours,
+    walk_grid,
+)
+from scalegmrf.estimators.silhouette import mean_silhouette
+from scalegmrf.progress import progress
 from scalegmrf.scalar_checks import check_choice, check_count, check_number
-
-_STEP = 0.85  # between two penalties, near enough for each fit to be a good start for the next
-_GRID = _STEP ** np.arange(43)  # from 1 to 0.001
-_PATIENCE = 4  # worse scores in a row that end a path, since one edge more can make a small bump
-_BISECTIONS = 10  # the count of edges moves in jumps, so the target may never be met
-_SILHOUETTE_ROWS = 4000  # their pairwise distances take 128 MB
 
 
 @dataclass(frozen=True)
@@ -122,20 +114,22 @@ def select_alpha(
     if (criterion == "neighbors") != (n_neighbors is not None):
         raise ValueError("n_neighbors goes with criterion='neighbors', and with no other")
     check_number("gamma", gamma)
-    grid = _GRID if alphas is None else np.unique([check_number("alpha", a) for a in alphas])[::-1]
+    grid = ALPHA_GRID
+    if alphas is not None:
+        grid = np.unique([check_number("alpha", alpha) for alpha in alphas])[::-1]
     if len(grid) == 0:
         raise ValueError("alphas is empty; give at least one, or leave it out")
     mixture = _as_mixture(estimator)
     rows = with_weights_as_counts(mixture._rows(X, sample_weight))
     folds = make_folds(rows, n_folds, cv, groups) if criterion == "held_out" else [(rows, rows)]
     n_rows = rows.n_rows if rows.weights is None else float(rows.weights.sum())
-    path = _Path(mixture, folds, criterion, gamma, n_rows)
+    path = PenaltyPath(mixture, folds, criterion, gamma, n_rows)
 
     with progress("Choosing alpha", len(grid), show=verbose) as meter, _quietly():
         if n_neighbors is not None and alphas is None:
-            scores = _bisect(path, check_number("n_neighbors", n_neighbors), meter)
+            scores = bisect_for_neighbours(path, check_number("n_neighbors", n_neighbors), meter)
         else:
-            scores = _walk(path, grid, meter, stop_early=alphas is None)
+            scores = walk_grid(path, grid, meter, stop_early=alphas is None)
     candidates = np.array(sorted(scores))
     values = np.array([scores[alpha] for alpha in candidates])
     losses = path.loss(values) if n_neighbors is None else np.abs(values - n_neighbors)
@@ -223,9 +217,8 @@ def select_n_components(
                 score = float(np.mean(by_fold[-1]))
             else:
                 models.append(fitted(count, rows))
-                score = (
-                    models[-1].bic(rows) if criterion == "bic" else _silhouette(models[-1], rows)
-                )
+                measure = type(mixture).bic if criterion == "bic" else mean_silhouette
+                score = measure(models[-1], rows)
             scores.append(score)
             meter.advance(note=f"K={count}: {score:.6g}")
     if np.isnan(scores).all():
@@ -237,98 +230,6 @@ def select_n_components(
     return Selection(
         int(counts[index]), model, counts, np.array(scores), np.array(by_fold) if folds else None
     )
-
-
-class _Path:
-    """One mixture for each fold. Each fit along the path starts from the one before."""
-
-    def __init__(
-        self, mixture: GMRFMixture, folds: list[Fold], criterion: str, gamma: float, n_rows: float
-    ) -> None:
-        self._model = DebiasedGlasso() if mixture.precision is None else mixture.precision
-        if not isinstance(self._model, DebiasedGlasso | Glasso):
-            raise ValueError(f"{self._model!r} has no alpha; use DebiasedGlasso or Glasso")
-        self._folds, self._criterion, self._gamma = folds, criterion, gamma
-        self.n = folds[0][0].n_columns
-        self.rows_each = n_rows / check_count("n_components", mixture.n_components)
-        self.neighbours = 0.0
-        self.fold_scores: dict[float, list[float]] = {}
-        """By alpha. Branches share it."""
-        # One warm iteration refits a single Gaussian exactly, unless values are missing.
-        max_iter = 1 if mixture.n_components == 1 and not mixture.allow_nan else mixture.max_iter
-        self._mixtures = [
-            clone(mixture).set_params(warm_start=True, max_iter=max_iter) for _ in folds
-        ]
-
-    @property
-    def origin(self) -> float:
-        """Where to begin. At a large alpha, EM would settle on clusters that ignore correlation."""
-        return float(np.clip(automatic_alpha(self.n, self.rows_each), _GRID[-1], 1.0))
-
-    def model_with(self, alpha: float) -> Any:
-        return clone(self._model).set_params(alpha=alpha)
-
-    def branch(self) -> "_Path":
-        other = copy.copy(self)
-        other._mixtures = [copy.copy(mixture) for mixture in self._mixtures]
-        return other
-
-    def loss(self, score: Any) -> Any:
-        return -score if self._criterion == "held_out" else score
-
-    def score(self, alpha: float) -> float:
-        scores = []
-        for mixture, (train, test) in zip(self._mixtures, self._folds, strict=True):
-            mixture.set_params(precision=self.model_with(float(alpha))).fit(train)
-            edges = sum(mixture.graph(k).nnz for k in range(mixture.n_components)) / 2
-            self.neighbours = 2 * edges / (self.n * mixture.n_components)
-            if self._criterion == "ebic":
-                scores.append(mixture.bic(train) + 4 * self._gamma * edges * np.log(self.n))
-            else:
-                scores.append(mixture.score(test) if train is not test else self.neighbours)
-        self.fold_scores[alpha] = scores
-        return float(np.mean(scores))
-
-
-def _walk(path: _Path, grid: np.ndarray, meter: Meter, stop_early: bool) -> dict[float, float]:
-    """Score a falling grid, outwards from the path's origin."""
-    first = int(np.argmin(np.abs(grid - path.origin)))
-    scores = {grid[first]: path.score(grid[first])}
-    upwards = path.branch()
-    for alpha in grid[:first][::-1]:
-        scores[alpha] = upwards.score(alpha)
-        meter.advance(note=f"alpha={alpha:.3g}")
-    least, worse = min(map(path.loss, scores.values())), 0
-    for alpha in grid[first + 1 :]:
-        # Near as many edges as rows, the likelihood grows without limit and means nothing.
-        full = path.neighbours >= min(path.rows_each / 2, path.n - 1)
-        if stop_early and (worse >= _PATIENCE or full):
-            break
-        before = path.neighbours
-        scores[alpha] = path.score(alpha)
-        loss = path.loss(scores[alpha])
-        least, worse = min(least, loss), (worse + (path.neighbours != before)) * (loss > least)
-        meter.advance(note=f"alpha={alpha:.3g}")
-    return scores
-
-
-def _bisect(path: _Path, target: float, meter: Meter) -> dict[float, float]:
-    """Step from the origin until the target is passed, then interpolate towards it."""
-    scores: dict[float, float] = {}
-    alpha, dense, sparse, refinements = path.origin, None, None, 0
-    while _GRID[-1] <= alpha <= 1 / _STEP and refinements <= _BISECTIONS:
-        scores[alpha] = neighbours = path.score(alpha)
-        meter.advance(note=f"alpha={alpha:.3g}: {neighbours:.3g} neighbours", steps_left=3)
-        if abs(neighbours - target) <= max(0.01 * target, 1 / path.n):
-            break
-        dense, sparse = (alpha, sparse) if neighbours > target else (dense, alpha)
-        if dense is None or sparse is None:
-            alpha = alpha * _STEP if dense is None else alpha / _STEP
-            continue
-        fraction = (scores[dense] - target) / (scores[dense] - scores[sparse])
-        alpha = dense + (sparse - dense) * float(np.clip(fraction, 0.2, 0.8))
-        refinements += 1
-    return scores
 
 
 def _as_mixture(estimator: Any) -> GMRFMixture:
@@ -345,27 +246,6 @@ def _check_cv(criterion: str, cv: Any, groups: Any) -> None:
         raise ValueError(f"cv goes with criterion='held_out', not with {criterion!r}")
     if groups is not None and cv is None:
         raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold()")
-
-
-def _silhouette(mixture: GMRFMixture, rows: Rows) -> float:
-    """Rousseeuw's mean silhouette, in which a row counts as often as its weight says."""
-    table = Table(rows, current_runner(), 1)
-    positives = survey(table, fingerprint=False).positives
-    sample = draw(table, positives, _SILHOUETTE_ROWS, np.random.default_rng(0)).load().rows
-    _, X, weights = next(sample.blocks(sample.n_rows))
-    found, labels = np.unique(mixture.predict(Rows(X, names=rows.names)), return_inverse=True)
-    if not 1 < len(found) < len(X):
-        return np.nan
-    if rows.allow_nan:
-        X = mixture.impute(Rows(X, names=rows.names))
-    members, own = np.eye(len(found))[labels] * weights[:, None], (np.arange(len(X)), labels)
-    distances, sizes = pairwise_distances(X - X.mean(axis=0)) @ members, members.sum(axis=0)
-    others = sizes[labels] - np.minimum(weights, 1)
-    within = distances[own] / np.where(others > 0, others, 1)
-    distances[own] = np.inf
-    between = (distances / sizes).min(axis=1)
-    widths = np.where(others > 0, (between - within) / np.maximum(between, within), 0)
-    return float(np.average(widths, weights=weights))
 
 
 @contextmanager

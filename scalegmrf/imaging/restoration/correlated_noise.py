@@ -104,7 +104,7 @@ def _largest_plausible_sigma(floors: Floors, amplitudes: np.ndarray, n_separate:
 def _levelled_off(amplitudes: np.ndarray) -> np.ndarray:
     """Continue a spectrum to the low bands, where the scene outweighs the noise.
 
-    Noise of a short reach levels off: its slope is about halved from each band to the next lower.
+    Short-range noise levels off: its slope is about halved from each band to the next lower.
     """
     logs, steps = np.log(amplitudes), np.diff(np.log(FREQUENCIES))
     for band in reversed(range(PIVOT + 1)):
