@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from scalegmrf import __version__
 from scalegmrf.engine.gpu import GpuStatus, gpu_status
 from scalegmrf.engine.rates import Rates
 from scalegmrf.engine.reference_job import N_COMPONENTS, reference_rates
@@ -19,7 +20,6 @@ from scalegmrf.storage.stored_rows import StoredRows
 from scalegmrf.storage.stores import open_array
 
 _PACKAGES = (
-    "scalegmrf",
     "numpy",
     "numba",
     "dask",
@@ -68,7 +68,8 @@ def examine(store: Location | None = None, storage_options: StorageOptions = Non
 def _findings(
     store: Location | None, storage_options: StorageOptions
 ) -> tuple[dict[str, str], GpuStatus, str | None, dict[str, Rates]]:
-    versions = {"python": platform.python_version()}
+    # The installed metadata of an editable install goes stale when its source is updated.
+    versions = {"python": platform.python_version(), "scalegmrf": __version__}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
