@@ -73,6 +73,7 @@ def test_workers_that_are_restarted_for_their_memory_get_an_error_about_memory(s
             mixture().fit(store)
 
 
+@pytest.mark.slow
 def test_workers_that_are_paused_for_their_memory_get_an_error_about_memory(store, caplog):
     def lower_the_limit(dask_worker):
         dask_worker.memory_manager.memory_limit = memory_in_use() // 2

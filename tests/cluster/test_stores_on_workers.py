@@ -86,6 +86,12 @@ def test_an_outage_reaches_the_client_as_what_it_is(client, store):
         server.faults = {"c/2/0": [503] * 1000}
         with pytest.raises(OSError, match=f"Cannot use {server.url}/rows.zarr: .* error 503"):
             assert_mean_is_right(f"{server.url}/rows.zarr", allow_missing_chunks=True)
+        # A task that outlived the server would hold up the next test with its retries.
+        harness.wait_until(lambda: not any(client.run(running_tasks).values()))
+
+
+def running_tasks(dask_worker):
+    return dask_worker.state.executing_count
 
 
 def test_a_worker_that_cannot_see_an_image_is_named(client, tmp_path):

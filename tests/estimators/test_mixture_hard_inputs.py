@@ -97,6 +97,7 @@ def test_few_rows_for_the_columns(name, shape):
     assert_sound(fit(X, 2, name, max_iter=1), X[:100])
 
 
+@pytest.mark.slow
 def test_many_components_in_few_dimensions():
     X, _ = clusters(2000)
     assert_sound(fit(X, 200, max_iter=5), X)
@@ -147,6 +148,7 @@ def test_booleans_are_zeros_and_ones():
     assert fit(X, 2).lower_bounds_ == fit(X.astype(float), 2).lower_bounds_
 
 
+@pytest.mark.slow
 def test_predictions_hold_no_table_of_rows_by_components():
     X, _ = clusters(400_000, n=2)
     model = fit(X[::100], 200, "dense", max_iter=0)
@@ -201,6 +203,7 @@ def test_bad_weights_are_named(weights, message):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+@pytest.mark.slow
 def test_a_fit_that_cannot_fit_in_memory_is_refused_at_once_under_a_cap():
     program = """
 import resource, numpy as np, scalegmrf as sg

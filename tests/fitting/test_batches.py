@@ -35,6 +35,7 @@ def test_a_batch_comes_from_all_over_the_table_with_no_row_twice(seed, size):
     assert np.abs(tenths / size - 0.1).max() < 0.02
 
 
+@pytest.mark.slow
 def test_successive_batches_reach_every_block_of_a_table_with_more_blocks_than_places():
     X = np.arange(40_000.0)[:, None]
     blocks = np.concatenate([drawn(X, 300, seed) // 64 for seed in range(40)])
