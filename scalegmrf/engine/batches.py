@@ -5,10 +5,10 @@ A batch is defined by row numbers and a seed, so it is the same for any chunking
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from scalegmrf.engine.drawn_rows import DrawnRows, Weighted
 from scalegmrf.engine.passes import Table, while_wanted
 from scalegmrf.engine.sources import Rows
 
@@ -27,34 +27,26 @@ def draw(table: Table, positives: np.ndarray, size: int, rng: np.random.Generato
     rows, block_size, seed = table.rows, table.block_size, int(rng.integers(2**63))
     if table.runner.is_local and rows.in_memory and size * rows.n_columns <= _MOST_VALUES_COPIED:
         values, weights = _take(rows, counts, block_size, seed)
-    else:
-        values, weights = _take_lazily(table, counts, seed)
+        drawn = replace(rows, values=values, weights=weights)
+        return Table(drawn, table.runner, table.n_components)
 
-    def redraw() -> tuple[Any, Any]:
+    def redraw() -> DrawnRows:
         table.forget_tasks()
         return _take_lazily(table, counts, seed)
 
-    drawn = replace(rows, values=values, weights=weights)
+    drawn = replace(rows, values=_take_lazily(table, counts, seed), weights=None)
     return Table(drawn, table.runner, table.n_components, redraw=redraw)
 
 
-def _take_lazily(table: Table, counts: np.ndarray, seed: int) -> tuple[Any, Any]:
-    """As ``_take``, but as Dask arrays whose tasks each read one part of the table."""
-    import dask.array as da
-
-    rows, block_size, pieces = table.rows, table.block_size, []
+def _take_lazily(table: Table, counts: np.ndarray, seed: int) -> DrawnRows:
+    """As ``_take``, but by tasks that each read one part of the table."""
+    rows, block_size, pieces, lengths = table.rows, table.block_size, [], [0]
     for part in table.parts(keep=True):
         own = counts[part.span.start // block_size : math.ceil(part.span.stop / block_size)]
         if length := int(own.sum()):
-            taken: Any = part.task("batch", _take, own, block_size, seed)
-            pieces.append(
-                (
-                    da.from_delayed(taken[0], (length, rows.n_columns), rows.values.dtype),
-                    da.from_delayed(taken[1], (length,), np.float64),
-                )
-            )
-    values, weights = map(da.concatenate, zip(*pieces, strict=True))
-    return values, weights
+            pieces.append(part.task("batch", _take, own, block_size, seed))
+            lengths.append(length)
+    return DrawnRows(pieces, np.cumsum(lengths), rows.n_columns, np.dtype(rows.values.dtype))
 
 
 def _stratified(n_items: int, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -84,9 +76,7 @@ def _rows_from_each_block(
     return np.minimum(counts, positives)
 
 
-def _take(
-    rows: Rows, counts: np.ndarray, block_size: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _take(rows: Rows, counts: np.ndarray, block_size: int, seed: int) -> Weighted:
     """``counts[b]`` random rows of block b, reading only the chunks that hold such blocks."""
     values, weights = [], []
     wanted = np.flatnonzero(counts) * block_size
@@ -100,4 +90,4 @@ def _take(
                 chosen = positive[_stratified(len(positive), count, rng)]
                 values.append(block.X[chosen])
                 weights.append(block.weights[chosen])
-    return np.concatenate(values), np.concatenate(weights)
+    return Weighted(np.concatenate(values), np.concatenate(weights))

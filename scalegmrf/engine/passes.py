@@ -11,10 +11,10 @@ from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 from dask.delayed import Delayed
 
+from scalegmrf.engine.drawn_rows import DrawnRows, Weighted
 from scalegmrf.engine.runner import (
     Runner,
     WorkerLostError,
@@ -68,7 +68,7 @@ class Part(NamedTuple):
 class Table:
     """Rows, cut into tasks for a runner.
 
-    ``redraw`` builds the values and weights of a batch again, as a graph with new keys.
+    ``redraw`` builds the rows of a batch again, as a graph with new keys.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class Table:
         runner: Runner,
         n_components: int,
         rows_per_block: int | None = None,
-        redraw: Callable[[], tuple[Any, Any]] | None = None,
+        redraw: Callable[[], DrawnRows] | None = None,
     ) -> None:
         self.rows, self.runner, self.n_components = rows, runner, n_components
         self.block_size = rows_per_block or block_size(rows.n_columns, n_components)
@@ -96,11 +96,11 @@ class Table:
         return Table(rows, self.runner, self.n_components, self.block_size, self._redraw)
 
     def load(self) -> "Table":
-        """The same rows, held and read in this process. Only for samples."""
-        rows = self.rows
-        if not rows.in_memory:
+        """A batch's rows, held and read in this process. Only for samples."""
+        rows, everything = self.rows, range(self.rows.n_rows)
+        if isinstance(rows.values, DrawnRows):
             values, weights = self._with_retries(
-                lambda: self.runner.compute(dask.delayed([self.rows.values, self.rows.weights]))
+                lambda: self.runner.compute(self.rows.values.joined(everything))
             )
             rows = replace(rows, values=values, weights=weights)
         return Table(rows, Runner(), self.n_components)
@@ -109,8 +109,7 @@ class Table:
         """For a new attempt, since Dask may cancel a task with the key of one that just failed."""
         self._cuts.clear()
         if self._redraw is not None:
-            values, weights = self._redraw()
-            self.rows = replace(self.rows, values=values, weights=weights)
+            self.rows = replace(self.rows, values=self._redraw())
 
     def reduce(self, work: Callable[[Block], Any], *, check: bool = False, name: str) -> Any:
         """The sum of ``work(block)`` over all blocks."""
@@ -162,7 +161,7 @@ class Table:
         rows, size = self.rows, self.block_size
         blocks = rows.n_rows / size / (_TASKS_PER_THREAD * self.runner.n_threads())
         blocks = min(blocks, _MOST_BLOCKS_PER_TASK)
-        if rows.in_memory or is_dask_array(rows.values):
+        if not is_stored(rows.values):
             blocks = min(blocks, _MOST_VALUES_PER_TASK / (size * rows.n_columns))
         blocks = max(blocks, rows.chunk_rows / size, 1)
         return int(size * 2 ** math.floor(math.log2(blocks)))
@@ -178,12 +177,15 @@ class Table:
         # One task yields both. Computed apart, a shuffle could put them in different orders.
         axes = tuple(range(values.ndim))
         arguments = _rechunked(values, spans), axes, _rechunked(weights, spans), axes[:1]
-        pairs = da.blockwise(_Weighted, axes, *arguments, meta=values._meta, align_arrays=False)
+        pairs = da.blockwise(Weighted, axes, *arguments, meta=values._meta, align_arrays=False)
         return self._pieces_of(pairs, keep), [None] * len(spans)
 
     def _cut(self, array: Any, spans: list[range], keep: bool) -> list[Any]:
         if array is None:
             return [None] * len(spans)
+        if isinstance(array, DrawnRows):
+            lazy = [array.joined(span) for span in spans]
+            return list(self.runner.persist(*lazy)) if keep and self._can_keep(array) else lazy
         if is_dask_array(array):
             return self._pieces_of(_rechunked(array, spans), keep)
         if is_stored(array):
@@ -192,16 +194,12 @@ class Table:
 
     def _pieces_of(self, array: Any, keep: bool) -> list[Any]:
         lazy = list(array.to_delayed().ravel())
-        if keep and array.nbytes <= _KEPT_BYTES_PER_THREAD * self.runner.n_threads():
+        if keep and self._can_keep(array):
             return list(self.runner.persist(*(task("rows", _in_memory, x) for x in lazy)))
         return lazy
 
-
-class _Weighted(NamedTuple):
-    """One task's values and weights, as one result."""
-
-    values: Any
-    weights: Any
+    def _can_keep(self, array: Any) -> bool:
+        return bool(array.nbytes <= _KEPT_BYTES_PER_THREAD * self.runner.n_threads())
 
 
 def _rechunked(array: Any, spans: list[range]) -> Any:
@@ -210,7 +208,7 @@ def _rechunked(array: Any, spans: list[range]) -> Any:
 
 
 def _in_memory(piece: Any) -> Any:
-    return _Weighted(*map(np.asarray, piece)) if isinstance(piece, _Weighted) else np.asarray(piece)
+    return Weighted(*map(np.asarray, piece)) if isinstance(piece, Weighted) else np.asarray(piece)
 
 
 def _sharing_chunks(stored: Any, spans: list[range]) -> list[Any]:
@@ -245,7 +243,7 @@ def _call_on_rows(
     weights: Any,
     *args: Any,
 ) -> Any:
-    if isinstance(values, _Weighted):
+    if isinstance(values, Weighted):
         values, weights = values
     values, weights = _assembled(values), _assembled(weights)
     return function(replace(template, values=values, weights=weights, first_row=first_row), *args)

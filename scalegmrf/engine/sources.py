@@ -32,7 +32,8 @@ class Rows:
     """A table of N rows, each flattened to n columns. Nothing is read until ``blocks`` runs."""
 
     values: Any
-    """A NumPy array, a Dask array or ``StoredRows``, of shape (N, ...)."""
+    """A NumPy array, a Dask array or ``StoredRows`` of shape (N, ...), or ``DrawnRows``, which
+    bring their own weights."""
     weights: Any = None
     transform: Transform | None = None
     names: np.ndarray | None = None

@@ -75,6 +75,26 @@ def test_a_batch_is_drawn_again_by_new_tasks_after_a_worker_is_lost(read):
     assert not failed & repeated
 
 
+@given(st.integers(1, 6000), st.sampled_from([16, 128, 4096]), st.integers(100, 3000))
+def test_a_pass_over_a_stored_batch_sees_its_rows_and_weights_in_order(size, block, chunk):
+    X, weights = np.arange(6000.0)[:, None], 1 + np.arange(6000.0) % 7
+    table = Table(as_rows(zarr.array(X, chunks=(chunk, 1)), sample_weight=weights), Runner(), 1, 64)
+    positives = np.diff(np.minimum(np.arange(95) * 64, 6000))
+    batch = draw(table, positives, size, np.random.default_rng(0)).in_blocks_of(block)
+    blocks = batch.reduce(lambda each: [each], name="")
+    expected = drawn(X, size, 0, weights)
+    assert [each.first_row for each in blocks] == list(range(0, len(expected), block))
+    assert_array_equal(np.concatenate([each.X[:, 0] for each in blocks]), expected)
+    assert_array_equal(np.concatenate([each.weights for each in blocks]), 1 + expected % 7)
+
+
+def test_a_batch_adds_one_task_for_each_part_of_the_store_and_one_for_each_of_its_own():
+    table = Table(as_rows(zarr.zeros((64_000, 1), chunks=(64, 1))), Runner(), 1, 64)
+    batch = draw(table, np.full(1000, 64), 30_000, np.random.default_rng(0)).in_blocks_of(64)
+    keys = {key for part in batch.parts() for key in part.values.dask}
+    assert len(keys) == len(table.parts()) + len(batch.parts())
+
+
 @pytest.fixture
 def rows_read(monkeypatch):
     """By each E-step on the table itself."""
