@@ -172,7 +172,7 @@ def _moments(
     pending = np.zeros((_ROWS_AT_ONCE, n + _WIDTH))  # √w d, padded for strips that overhang
     for t, k in enumerate(touched):
         strips.fill(0)
-        height = 0
+        height = np.int64(0)  # a literal would have the kernel below compiled twice
         for i in range(bounds[k], bounds[k + 1]):
             row = members[i]
             weight = shares[i] * weights[row]
@@ -185,7 +185,7 @@ def _moments(
             height += 1
             if height == _ROWS_AT_ONCE:
                 _add_outer_products(strips, corners, pending, height)
-                height = 0
+                height = np.int64(0)
         _add_outer_products(strips, corners, pending, height)
         for entry in range(len(slots)):
             second[t, entry] = strips[slots[entry]]

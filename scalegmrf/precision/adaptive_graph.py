@@ -184,7 +184,7 @@ def _candidates(gains: np.ndarray, forced: np.ndarray) -> Iterator[tuple[np.ndar
 
 
 def _on_graph(mask: np.ndarray, known: Posterior, start: np.ndarray | None) -> SupportProblem:
-    return SupportProblem(shared_graph(mask), known.for_graph(mask), start)
+    return SupportProblem(shared_graph(mask), known.for_graph(mask), start, is_whole=True)
 
 
 def _risk(Q: np.ndarray, known: Posterior, trust: float, freedom: float) -> float:

@@ -16,6 +16,8 @@ with event.install_recorder("numba:compile") as recorder, tempfile.TemporaryDire
     for dtype in ("f4", "f8"):
         X = np.random.default_rng(1).normal(size=(3000, 11)).cumsum(axis=1).astype(dtype)
         sg.GMRFMixture(3, random_state=1).fit(X).predict(X)
+        wider = np.random.default_rng(1).normal(size=(600, 40)).cumsum(axis=1).astype(dtype)
+        sg.GMRFMixture(2, random_state=1).fit(wider)
         sg.GMRF(sg.DebiasedGlasso(0.2)).fit(X).score(X)
     patches = sg.extract_patches([skimage.data.camera()], f"{folder}/p", 3000, color="gray")
     sg.fit_patch_prior(patches, 5, max_iter=3)

@@ -112,6 +112,23 @@ def test_completion_converges_by_itself_from_an_infeasible_start():
     assert support_violation(graph.unpack(swept.Q), S, graph.mask) < 1e-6
 
 
+@given(st.integers(1, 20), st.floats(0, 1), st.integers(0, 999), st.sampled_from([0, 1, -1, 1e9]))
+def test_a_small_whole_problem_is_solved_in_any_units_with_no_search_for_cliques(
+    n, density, seed, multiple
+):
+    Q, units = planted(n, density, seed)[0], np.outer(*2 * [np.logspace(-6, 6, n)])
+    # Off the graph S is far from the answer's inverse, but it stays positive definite.
+    W, noise = np.linalg.inv(Q), np.where(Q == 0, correlation(sample_covariance(3, n)), 0)
+    S = W + 0.9 * np.linalg.eigvalsh(W)[0] * noise / max(np.linalg.norm(noise, 2), 1)
+    start = multiple * planted(n, 0.5, seed + 1)[0] / units if multiple else None
+    problem = SupportProblem(Graph(Q != 0), (S + S.T) / 2 * units, start, is_whole=True)
+    (solution,) = maximise_likelihoods([problem], Goal(1e-14))
+    assert solution.converged
+    np.testing.assert_allclose(solution.precision * units, Q, atol=1e-6)
+    assert not solution.precision[Q == 0].any()
+    assert "cliques" not in vars(problem.graph)
+
+
 def test_a_large_graph_in_many_pieces_is_solved():
     Q, S = planted(150, 0.006, seed=0)
     np.testing.assert_allclose(solve_known_support(S, Q != 0).precision, Q, atol=1e-4)

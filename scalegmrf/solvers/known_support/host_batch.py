@@ -96,7 +96,7 @@ class HostBatch(Batch):
         """A preconditioner, until it has cost more than factoring the Hessian itself would."""
         self.max_cg_steps = int(min(self._affordable_steps + 1, _MAX_CG_STEPS))
         too_slow = self._steps > self._affordable_steps
-        if too_slow and (exact := self._inverse_hessian(W[0])) is not None:
+        if too_slow and (exact := self.inverse_hessian(W[0])) is not None:
             return exact
         precondition, self._steps = build(), 0
 
@@ -115,7 +115,8 @@ class HostBatch(Batch):
         m = self.length
         return m**3 / 4 + 60 * m**2 if m <= _LARGEST_HESSIAN else np.inf
 
-    def _inverse_hessian(self, W: np.ndarray) -> Operator | None:
+    def inverse_hessian(self, W: np.ndarray) -> Operator | None:
+        """By Cholesky's factorisation, for (n, n) W. None if rounding makes it indefinite."""
         factor = _hessian_matrix(W, self.graph.rows, self.graph.columns)
         if not np.isfinite(factor_in_place(factor)):
             return None

@@ -14,7 +14,7 @@ from scalegmrf.backend import Device
 from scalegmrf.progress import logger
 from scalegmrf.solvers.known_support.covariance_completion import complete, suits_completion
 from scalegmrf.solvers.known_support.device_scaling import scale_on_device
-from scalegmrf.solvers.known_support.dual_newton import fill_missing
+from scalegmrf.solvers.known_support.dual_newton import fill_missing, misses_few_edges
 from scalegmrf.solvers.known_support.host_batch import HostBatch
 from scalegmrf.solvers.known_support.newton_batch import Batch, bytes_needed
 from scalegmrf.solvers.known_support.projected_newton import Preconditioner, newton
@@ -71,7 +71,8 @@ def maximise_likelihoods(
     if device is None or not problems:
         return [on_host(problem, goal) for problem in problems]
     graph = problems[0].graph
-    if all(problem.graph is graph for problem in problems) and suits_scaling(graph):
+    is_shared = all(problem.graph is graph for problem in problems)
+    if is_shared and not misses_few_edges(problems[0]) and suits_scaling(graph):
         outcomes = _scaled_on_device([ScaledProblem(problem) for problem in problems], goal, device)
         return [_finish_on_host(outcome, goal) for outcome in outcomes]
     if goal.rough:
@@ -139,6 +140,10 @@ def _by_blocks(
 def _first_try(original: SupportProblem, goal: Goal) -> Solution | _Unfinished:
     """The fast methods that suit the problem, on the host."""
     problem, graph = ScaledProblem(original), original.graph
+    if misses_few_edges(original):
+        attempt = fill_missing(problem, goal.tol, goal.max_iter // 3)
+        if np.isfinite(attempt.gap):
+            return problem.solved(attempt)
     if suits_scaling(graph):
         if problem.has_singular_clique:
             return problem.no_estimate()
@@ -150,7 +155,7 @@ def _first_try(original: SupportProblem, goal: Goal) -> Solution | _Unfinished:
     dual_methods = []
     if (few or not (nearly_complete or problem.is_warm)) and suits_completion(problem):
         dual_methods.append(complete)
-    if nearly_complete:
+    if nearly_complete and not misses_few_edges(original):
         dual_methods.append(fill_missing)
     tol, attempts = goal.tol, []
     # These do not descend from the start, so only a small gap shows that they did no harm.

@@ -20,6 +20,8 @@ class SupportProblem:
     start: np.ndarray | None = None
     n_samples: float = np.inf
     """The rows behind S. A rough solve does not chase what is only their sampling error."""
+    is_whole: bool = False
+    """Whether S is sure to be known off the graph too, and positive definite."""
 
     def small_gain(self, for_each_entry: float) -> float:
         """A step of a rough solve that lowers the objective by less than this is the last.
