@@ -69,7 +69,7 @@ def test_the_factored_hessian_undoes_the_hessian():
     Q, _ = planted(12, 0.3, seed=0)
     batch, W = HostBatch(Graph(Q != 0)), np.linalg.inv(Q)
     R = batch.pack(Q)
-    np.testing.assert_allclose(batch._inverse_hessian(W)(batch.hessian(W[None])(R)), R)
+    np.testing.assert_allclose(batch.inverse_hessian(W)(batch.hessian(W[None])(R)), R)
 
 
 @pytest.mark.parametrize("silent", [False, True])
