@@ -84,10 +84,10 @@ class _Array:
         self.shape, self.ndim, self.size = values.shape, values.ndim, values.size
         self.dtype = values.dtype
 
-    def __del__(self) -> None:
-        started = time.process_time()
+    def __del__(self, clock: Callable[[], float] = time.process_time) -> None:
+        started = clock()  # bound early, since cached arrays outlive this module's names at exit
         del self.values  # handing its pages back is the stand-in's cost, not the host's
-        self._counts.seconds_standing_in += time.process_time() - started
+        self._counts.seconds_standing_in += clock() - started
 
     def __getitem__(self, key: Any) -> "_Array":
         parts = key if isinstance(key, tuple) else (key,)

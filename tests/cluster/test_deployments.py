@@ -107,6 +107,7 @@ def most_threads_at_once(store):
     return max(counts)
 
 
+@pytest.mark.slow
 def test_a_fit_takes_every_core_but_in_a_one_thread_worker_one(request, store):
     assert most_threads_at_once(store) > 1
     client = request.getfixturevalue("client")

@@ -228,6 +228,7 @@ def doomed_client(scheduler, checkpoint, precision, store, while_saving):
 
 @pytest.mark.parametrize("while_saving", [False, True], ids=["between saves", "during a save"])
 @pytest.mark.parametrize("precision", harness.PRECISIONS)
+@pytest.mark.slow
 def test_a_killed_client_resumes_to_the_same_model(
     request, cluster, tmp_path, store, precision, while_saving
 ):

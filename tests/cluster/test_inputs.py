@@ -64,6 +64,7 @@ def test_a_value_above_dasks_size_warning_arrives_whole_and_unannounced(client):
         np.testing.assert_array_equal(current_runner().share(value).result(), value)
 
 
+@pytest.mark.slow
 def test_a_client_that_is_not_the_default_is_used_only_while_it_is_current(cluster, store):
     with Client(cluster, set_as_default=False) as other:
         before = cluster.scheduler.n_tasks
@@ -88,6 +89,7 @@ def test_a_client_closed_during_a_fit_is_named_as_the_cause(client, store):
         mixture().fit(store)
 
 
+@pytest.mark.slow
 def test_an_asynchronous_client_works_from_a_thread_and_says_so_on_its_loop(cluster, store):
     async def fit():
         async with Client(cluster.scheduler_address, asynchronous=True):
@@ -98,6 +100,7 @@ def test_an_asynchronous_client_works_from_a_thread_and_says_so_on_its_loop(clus
     assert_identical(asyncio.run(fit()), undisturbed())
 
 
+@pytest.mark.slow
 def test_a_fit_inside_a_task_uses_that_workers_threads(client, store):
     models = client.gather([client.submit(mixture().fit, store, pure=False) for _ in range(2)])
     for model in models:

@@ -61,6 +61,7 @@ def test_gpu_on_a_cluster_without_one_names_its_workers(client, store):
     assert all(address in str(caught.value) for address in client.nthreads())
 
 
+@pytest.mark.slow
 def test_auto_logs_that_it_uses_the_cpus_and_warns_only_of_gpu_workers(client, store, caplog):
     def advertise_gpu(dask_worker):
         harness.restore()
@@ -214,6 +215,7 @@ def test_a_failure_in_the_only_m_step_of_a_single_gaussian_is_reported():
     np.testing.assert_allclose(found, model.set_params(device="cpu").fit(rows()).precision_, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_mixtures_last_m_step_is_reported(client, store):
     client.run(install_gpu)
     failing = (client.run, hook, GPU_M_STEP, harness.fail, MemoryError("out of memory"))
@@ -268,6 +270,7 @@ def test_on_a_mixed_cluster_m_steps_go_to_the_gpu_and_e_steps_to_all(client, sto
 
 
 @pytest.mark.parametrize(("rates", "place"), [(SLOW, "cpu"), (FAST, "gpu")], ids=["slow", "fast"])
+@pytest.mark.slow
 def test_auto_gives_a_slow_gpu_no_m_steps_and_a_fast_one_all(client, store, rates, place):
     with_gpu, without = client.nthreads()
     client.run(install_gpu, workers=[with_gpu])
@@ -284,6 +287,7 @@ def test_auto_gives_a_slow_gpu_no_m_steps_and_a_fast_one_all(client, store, rate
 
 
 @pytest.mark.parametrize("precision", harness.PRECISIONS)
+@pytest.mark.slow
 def test_a_gpu_worker_killed_in_an_m_step_leaves_its_share_to_the_other(client, store, precision):
     doomed, survivor = client.nthreads()
     client.run(install_gpu)
