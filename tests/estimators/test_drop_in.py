@@ -15,6 +15,7 @@ import pytest
 import sklearn.mixture
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.datasets import load_digits, load_wine
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -39,11 +40,22 @@ def assert_same_model(ours, theirs, rows, tolerance=1e-5):
     for name in ARRAYS:
         found, expected = getattr(ours, name), getattr(theirs, name)
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
-        # Where a column is constant at 100, scikit-learn's E[x²] − μ² is off by 1e-5 of reg_covar.
-        share = tolerance * (2 if (name, ours.covariance_type) == ("precisions_", "diag") else 1)
-        assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
+        assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
     rows = rows.astype(float)  # scikit-learn truncates the distances of integer rows
     assert_allclose(ours.bic(rows), theirs.bic(rows), rtol=tolerance)
+
+
+def recompute_variances(model, rows):
+    """Repeat the last M-step's variances of scikit-learn's "diag" model, without cancellation.
+
+    Where a column is constant at 100, its E[x²] − μ² is off by a few times 1e-5 of ``reg_covar``.
+    How far depends on the processor.
+    """
+    before = clone(model).set_params(max_iter=model.n_iter_ - 1).fit(rows)
+    components = zip(model.means_, before.predict_proba(rows).T, strict=True)
+    variances = [np.average((rows - mean) ** 2, axis=0, weights=resp) for mean, resp in components]
+    model.covariances_ = np.array(variances) + model.reg_covar
+    model.precisions_, model.precisions_cholesky_ = 1 / model.covariances_, model.covariances_**-0.5
 
 
 def test_the_signature_extends_scikit_learns():
@@ -69,7 +81,10 @@ def test_real_tables_give_scikit_learns_model(table, kind, start, data_folder):
     with np.load(data_folder / "tables" / f"{table}.npz") as file:
         rows, n_classes = file["X"].astype(np.float64), int(file["y"].max()) + 1
     ours, theirs = both(n_classes, covariance_type=kind, init_params=start, random_state=0)
-    assert_same_model(ours.fit(rows), theirs.fit(rows), rows)
+    theirs.fit(rows)
+    if kind == "diag":
+        recompute_variances(theirs, rows)
+    assert_same_model(ours.fit(rows), theirs, rows)
 
 
 def test_restarts_and_samples_draw_from_the_callers_generator_as_scikit_learn_does():
