@@ -13,9 +13,9 @@ import scalegmrf as sg
 from examples.bsds import Ledger, photographs, psnr, with_noise
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.runner import Runner
+from scalegmrf.imaging.epll.denoising import Plan, denoise_tile
+from scalegmrf.imaging.epll.patch_step import Effort, PatchStep
 from scalegmrf.imaging.prior import spectra_of
-from scalegmrf.imaging.restoration.denoising import Plan, denoise_tile
-from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.storage.stores import open_array
 

@@ -9,12 +9,12 @@ from .estimators.mixture import GMRFMixture as GMRFMixture
 from .estimators.selection import Selection as Selection
 from .estimators.selection import select_alpha as select_alpha
 from .estimators.selection import select_n_components as select_n_components
+from .imaging.noise.noise_model import NoiseModel as NoiseModel
 from .imaging.prior import PatchPrior as PatchPrior
 from .imaging.restoration.image_deblurring import deblur as deblur
 from .imaging.restoration.image_denoising import denoise as denoise
 from .imaging.restoration.image_denoising import estimate_noise as estimate_noise
 from .imaging.restoration.image_inpainting import inpaint as inpaint
-from .imaging.restoration.noise_model import NoiseModel as NoiseModel
 from .imaging.training.patch_extraction import extract_patches as extract_patches
 from .imaging.training.prior_fitting import fit_patch_prior as fit_patch_prior
 from .loading import load as load

@@ -178,7 +178,7 @@ def _denoise_store(
     quiet: bool,
 ) -> None:
     from scalegmrf.imaging.files.image_reading import SUFFIXES
-    from scalegmrf.imaging.restoration.noise_reports import reporting_noise
+    from scalegmrf.imaging.noise.noise_reports import reporting_noise
 
     if Path(target).suffix.lower() in (*SUFFIXES, ".zip"):
         raise typer.BadParameter("a store becomes a store, such as out.zarr", param_hint="TARGET")

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from scalegmrf.imaging.calibration.plausibility import looks_like_data
 from scalegmrf.imaging.files.image_reading import read_picture
 from scalegmrf.imaging.files.picture import Picture
+from scalegmrf.imaging.noise.noise_reports import reporting_noise
 from scalegmrf.imaging.pixels import color_channels
 from scalegmrf.imaging.prior import read_prior
-from scalegmrf.imaging.restoration.noise_reports import reporting_noise
 from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
-from scalegmrf.imaging.restoration.plausibility import looks_like_data
 
 
 @dataclass(frozen=True, eq=False)

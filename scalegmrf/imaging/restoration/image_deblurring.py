@@ -7,18 +7,18 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scalegmrf.imaging.calibration.calibration import noise_blocks
+from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
+from scalegmrf.imaging.epll import deblurring
+from scalegmrf.imaging.epll.tiles import Tile, tiles
+from scalegmrf.imaging.noise.noise_model import white_noise
+from scalegmrf.imaging.noise.noise_reports import report_noise
+from scalegmrf.imaging.noise.white_noise import white_level
 from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration import deblurring
-from scalegmrf.imaging.restoration.calibration import noise_blocks
-from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
-from scalegmrf.imaging.restoration.noise_model import white_noise
-from scalegmrf.imaging.restoration.noise_reports import report_noise
 from scalegmrf.imaging.restoration.planes import ChannelAxis
 from scalegmrf.imaging.restoration.tile_restoration import choose_plan, patch_step, restore_into
-from scalegmrf.imaging.restoration.tiles import Tile, tiles
-from scalegmrf.imaging.restoration.white_noise import white_level
 
 
 def deblur(

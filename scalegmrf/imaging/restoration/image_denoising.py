@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from scalegmrf.imaging.calibration.calibration import TooFewPixelsError
+from scalegmrf.imaging.calibration.plausibility import check_rounding, share_their_noise
+from scalegmrf.imaging.noise.noise_model import NoiseModel
+from scalegmrf.imaging.noise.noise_reports import report_noise
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import regions
-from scalegmrf.imaging.restoration.calibration import TooFewPixelsError
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
-from scalegmrf.imaging.restoration.noise_model import NoiseModel
-from scalegmrf.imaging.restoration.noise_reports import report_noise
 from scalegmrf.imaging.restoration.planes import ChannelAxis
-from scalegmrf.imaging.restoration.plausibility import check_rounding, share_their_noise
 from scalegmrf.storage.locations import Location, StorageOptions
 
 

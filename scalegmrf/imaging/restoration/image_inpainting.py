@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration import inpainting
-from scalegmrf.imaging.restoration.calibration import (
+from scalegmrf.imaging.calibration.calibration import (
     Calibration,
 )
-from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
+from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
+from scalegmrf.imaging.epll import inpainting
+from scalegmrf.imaging.epll.tiles import ALIGNMENT, Tile, tiles
+from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.image_job import ImageJob
 from scalegmrf.imaging.restoration.planes import ChannelAxis
 from scalegmrf.imaging.restoration.tile_restoration import (
@@ -21,7 +22,6 @@ from scalegmrf.imaging.restoration.tile_restoration import (
     restore_into,
     to_working,
 )
-from scalegmrf.imaging.restoration.tiles import ALIGNMENT, Tile, tiles
 
 
 def inpaint(

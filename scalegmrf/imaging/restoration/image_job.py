@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scalegmrf.engine.runner import Runner
-from scalegmrf.imaging.pixels import as_pixels
-from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration.calibration import (
+from scalegmrf.imaging.calibration.calibration import (
     Calibration,
     calibrate,
 )
-from scalegmrf.imaging.restoration.noise_model import NoiseModel
-from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
-from scalegmrf.imaging.restoration.plausibility import (
+from scalegmrf.imaging.calibration.plausibility import (
     check_alpha,
 )
+from scalegmrf.imaging.noise.noise_model import NoiseModel
+from scalegmrf.imaging.pixels import as_pixels
+from scalegmrf.imaging.prior import PatchPrior
+from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
 from scalegmrf.imaging.restoration.tile_restoration import (
     threads,
 )

@@ -4,20 +4,20 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from scalegmrf.imaging.calibration.calibration import Calibration
+from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
+from scalegmrf.imaging.calibration.channel_units import Units, without_outliers
+from scalegmrf.imaging.epll import denoising
+from scalegmrf.imaging.epll.tiles import MARGIN, Tile, tiles
+from scalegmrf.imaging.noise.stabilising import Stabiliser
 from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, value_limits
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration import denoising
-from scalegmrf.imaging.restoration.calibration import Calibration
-from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
-from scalegmrf.imaging.restoration.channel_units import Units, without_outliers
-from scalegmrf.imaging.restoration.stabilising import Stabiliser
 from scalegmrf.imaging.restoration.tile_restoration import (
     choose_plan,
     patch_step,
     restore_into,
     threads,
 )
-from scalegmrf.imaging.restoration.tiles import MARGIN, Tile, tiles
 from scalegmrf.imaging.restoration.whitening import denoise_correlated
 from scalegmrf.scalar_checks import check_count, check_number
 

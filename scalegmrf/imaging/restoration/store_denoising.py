@@ -15,6 +15,8 @@ import zarr
 from scalegmrf.engine.runner import Runner, stop_if_cancelled
 from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.errors import warn
+from scalegmrf.imaging.calibration.calibration import Calibration, calibrate
+from scalegmrf.imaging.calibration.plausibility import check_rounding
 from scalegmrf.imaging.chunked.block_grid import BlockGrid, Region, scattered_crops
 from scalegmrf.imaging.chunked.image_source import (
     ImageSource,
@@ -25,13 +27,11 @@ from scalegmrf.imaging.chunked.image_source import (
 from scalegmrf.imaging.chunked.pyramids import build_pyramids
 from scalegmrf.imaging.chunked.result_store import ResultStore, digest_of
 from scalegmrf.imaging.chunked.task_waves import in_waves
+from scalegmrf.imaging.epll.tiles import ALIGNMENT
+from scalegmrf.imaging.noise.noise_model import NoiseModel
+from scalegmrf.imaging.noise.noise_reports import report_noise
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration.calibration import Calibration, calibrate
-from scalegmrf.imaging.restoration.noise_model import NoiseModel
-from scalegmrf.imaging.restoration.noise_reports import report_noise
-from scalegmrf.imaging.restoration.plausibility import check_rounding
 from scalegmrf.imaging.restoration.regions import context_margin, denoise_region
-from scalegmrf.imaging.restoration.tiles import ALIGNMENT
 from scalegmrf.progress import progress
 from scalegmrf.storage.locations import Location, StorageOptions, is_remote, redact
 

@@ -8,13 +8,13 @@ from typing import TypeVar
 import numpy as np
 
 from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.imaging.calibration.calibration import Calibration
+from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
+from scalegmrf.imaging.calibration.channel_units import Units
+from scalegmrf.imaging.epll.inpainting import smooth_fill
+from scalegmrf.imaging.epll.patch_step import Effort, PatchStep
+from scalegmrf.imaging.epll.tiles import Tile
 from scalegmrf.imaging.prior import PatchPrior, bundled_spectra, spectra_of
-from scalegmrf.imaging.restoration.calibration import Calibration
-from scalegmrf.imaging.restoration.channel_groups import ChannelGroup
-from scalegmrf.imaging.restoration.channel_units import Units
-from scalegmrf.imaging.restoration.inpainting import smooth_fill
-from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
-from scalegmrf.imaging.restoration.tiles import Tile
 
 _Plan = TypeVar("_Plan")
 

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from scalegmrf.imaging.restoration.denoising import Plan, denoise_tile, halved, towards_coarse
-from scalegmrf.imaging.restoration.noise_model import (
+from scalegmrf.imaging.epll.denoising import Plan, denoise_tile, halved, towards_coarse
+from scalegmrf.imaging.epll.patch_step import PatchStep
+from scalegmrf.imaging.noise.noise_model import (
     FREQUENCIES,
     OPPONENT,
     PIVOT,
     amplitudes_at,
     radial_frequencies,
 )
-from scalegmrf.imaging.restoration.patch_step import PatchStep
 
 _N_SIZES = 3  # at a quarter of the size, a patch spans the lowest of the model's frequencies
 # Each halving lowers the noise that is assumed by this factor, since more of what is left is scene.

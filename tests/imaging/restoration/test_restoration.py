@@ -9,8 +9,8 @@ from scipy import ndimage
 from skimage.restoration import denoise_nl_means, inpaint_biharmonic, wiener
 
 import scalegmrf as sg
-from scalegmrf.imaging.restoration import tiles
-from scalegmrf.imaging.restoration.denoising import PLANS
+from scalegmrf.imaging.epll import tiles
+from scalegmrf.imaging.epll.denoising import PLANS
 from tests.imaging.photographs import color, grey, psnr, to_uint8, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from scalegmrf.imaging.restoration.nonlocal_bayes import Search, refine
-from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
+from scalegmrf.imaging.epll.nonlocal_bayes import Search, refine
+from scalegmrf.imaging.epll.patch_step import Effort, PatchStep
 
 # Schedules fitted to the tuning images gained under 0.03 dB on this one, the original.
 BETAS = (1, 4, 8, 16, 32)

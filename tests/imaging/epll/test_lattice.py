@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from scalegmrf.imaging.restoration.lattice import lattice, period_for
+from scalegmrf.imaging.epll.lattice import lattice, period_for
 
 
 @pytest.mark.parametrize("period", [1, 2, 5, 8, 16, 21])

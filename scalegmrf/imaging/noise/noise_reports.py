@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from scalegmrf.imaging.restoration.noise_model import NoiseModel
+from scalegmrf.imaging.noise.noise_model import NoiseModel
 from scalegmrf.progress import logger
 
 _listener: ContextVar[Callable[[str], object]] = ContextVar("listener", default=logger.debug)

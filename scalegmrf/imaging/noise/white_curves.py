@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from scalegmrf.imaging.restoration.noise_floors import (
+from scalegmrf.imaging.noise.noise_floors import (
     FINE,
     Brightness,
     Floors,
@@ -13,8 +13,8 @@ from scalegmrf.imaging.restoration.noise_floors import (
     ramp,
     resampled,
 )
-from scalegmrf.imaging.restoration.noise_model import FREQUENCIES, NoiseModel, white_noise
-from scalegmrf.imaging.restoration.white_noise import white_level
+from scalegmrf.imaging.noise.noise_model import FREQUENCIES, NoiseModel, white_noise
+from scalegmrf.imaging.noise.white_noise import white_level
 
 # The share of blocks that lie at a floor of fine texture, and at one of noise.
 _FLAT_SHARES = (0.2, 0.5)

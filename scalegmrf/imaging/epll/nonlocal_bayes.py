@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalegmrf.imaging.restoration.lattice import batches, lattice
-from scalegmrf.imaging.restoration.patch_kernels import add_patches, cut_patches, kernel, taper
+from scalegmrf.imaging.epll.lattice import batches, lattice
+from scalegmrf.imaging.epll.patch_kernels import add_patches, cut_patches, kernel, taper
 
 _GROUPS_PER_TASK = 1024  # enough that a task outweighs the cost of handing it to a thread
 _TAPER = 2.0  # of the Kaiser window, as in BM3D

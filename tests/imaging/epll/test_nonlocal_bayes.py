@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scalegmrf.imaging.restoration.nonlocal_bayes import filter_groups, find_members
+from scalegmrf.imaging.epll.nonlocal_bayes import filter_groups, find_members
 from tests.imaging.photographs import color, with_noise
 
 SIZE, RADIUS = 4, 5

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.fft import dctn
 
-from scalegmrf.imaging.restoration.noise_model import OPPONENT
+from scalegmrf.imaging.noise.noise_model import OPPONENT
 
 _BLOCK = 8  # pixels a side, as in their method
 # Few blocks hold less detail, and many give a steadier estimate.

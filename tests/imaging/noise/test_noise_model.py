@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import scalegmrf as sg
-from scalegmrf.imaging.restoration.noise_reports import reporting_noise
+from scalegmrf.imaging.noise.noise_reports import reporting_noise
 from tests.imaging.photographs import blurred_noise, color, grey, to_uint8, with_noise
 
 COUNTS = sg.NoiseModel([[1, 25, 100]], [[1, 5, 10]], np.ones((1, 8)))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from scalegmrf.imaging.noise.sample_blocks import cut_blocks
 from scalegmrf.imaging.pixels import Scale
-from scalegmrf.imaging.restoration.sample_blocks import cut_blocks
 
 _MOST_BLOCKS = 1000  # enough for a correlation to within a few hundredths
 # Channels whose edges correlate less than this gain nothing from each other.

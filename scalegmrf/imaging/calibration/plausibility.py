@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from scalegmrf.errors import warn
-from scalegmrf.imaging.restoration.calibration import Calibration
-from scalegmrf.imaging.restoration.noise_model import NoiseModel
-from scalegmrf.imaging.restoration.sample_blocks import cut_blocks
-from scalegmrf.imaging.restoration.white_noise import white_level
+from scalegmrf.imaging.calibration.calibration import Calibration
+from scalegmrf.imaging.noise.noise_model import NoiseModel
+from scalegmrf.imaging.noise.sample_blocks import cut_blocks
+from scalegmrf.imaging.noise.white_noise import white_level
 
 _MOST_ROWS = 512  # that are looked at, so that the check is quick on any image
 # Along a row, noise turns up or down at two pixels in three, and a photograph at one in three.

@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from scalegmrf.imaging.restoration.correlated_noise import estimate_correlated
-from scalegmrf.imaging.restoration.noise_floors import (
+from scalegmrf.imaging.noise.correlated_noise import estimate_correlated
+from scalegmrf.imaging.noise.noise_floors import (
     FEWEST_BLOCKS,
     FINE,
     Brightness,
     Floors,
     band_energies,
 )
-from scalegmrf.imaging.restoration.noise_model import OPPONENT, PIVOT, NoiseModel, white_noise
-from scalegmrf.imaging.restoration.sample_blocks import BLOCK
-from scalegmrf.imaging.restoration.sparse_detail import (
+from scalegmrf.imaging.noise.noise_model import OPPONENT, PIVOT, NoiseModel, white_noise
+from scalegmrf.imaging.noise.sample_blocks import BLOCK
+from scalegmrf.imaging.noise.sparse_detail import (
     level_between_detail,
     without_drawings,
     without_sparse_detail,
 )
-from scalegmrf.imaging.restoration.white_curves import estimate_white
-from scalegmrf.imaging.restoration.white_noise import white_level
+from scalegmrf.imaging.noise.white_curves import estimate_white
+from scalegmrf.imaging.noise.white_noise import white_level
 
 # Relative to the finest band, texture under white noise lifts the last band but one by up to 1.16
 # times, and the pivot by about 2. Cameras and JPEG give 1.45 and 3 or more.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.special import gammainc
 
-from scalegmrf.imaging.restoration.noise_floors import FEWEST_BLOCKS, Brightness
+from scalegmrf.imaging.noise.noise_floors import FEWEST_BLOCKS, Brightness
 
 # In a drawing, this share of a block's pixels equal their neighbours despite this much contrast.
 _MOST_STUCK, _DRAWN_CONTRAST = 1 / 8, 8

@@ -12,8 +12,8 @@ does. They were read off BSDS500's training images, and the noisy photographs of
 
 import numpy as np
 
-from scalegmrf.imaging.restoration.noise_floors import MIDDLE, Brightness, Floors, ramp, resampled
-from scalegmrf.imaging.restoration.noise_model import (
+from scalegmrf.imaging.noise.noise_floors import MIDDLE, Brightness, Floors, ramp, resampled
+from scalegmrf.imaging.noise.noise_model import (
     FREQUENCIES,
     PIVOT,
     NoiseModel,

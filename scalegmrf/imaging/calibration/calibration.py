@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scalegmrf.errors import warn
+from scalegmrf.imaging.calibration.channel_groups import ChannelGroup, group_channels
+from scalegmrf.imaging.calibration.channel_units import Units, ValueSample, without_outliers
+from scalegmrf.imaging.noise.noise_estimation import estimate_from_blocks
+from scalegmrf.imaging.noise.noise_model import NoiseModel, white_noise
+from scalegmrf.imaging.noise.sample_blocks import SMALLEST_BLOCK, cut_blocks
 from scalegmrf.imaging.pixels import Scale
-from scalegmrf.imaging.restoration.channel_groups import ChannelGroup, group_channels
-from scalegmrf.imaging.restoration.channel_units import Units, ValueSample, without_outliers
-from scalegmrf.imaging.restoration.noise_estimation import estimate_from_blocks
-from scalegmrf.imaging.restoration.noise_model import NoiseModel, white_noise
-from scalegmrf.imaging.restoration.sample_blocks import SMALLEST_BLOCK, cut_blocks
 from scalegmrf.scalar_checks import check_number
 
 if TYPE_CHECKING:

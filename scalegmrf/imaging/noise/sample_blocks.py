@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from scalegmrf.imaging.epll.inpainting import smooth_fill
 from scalegmrf.imaging.pixels import Scale
-from scalegmrf.imaging.restoration.inpainting import smooth_fill
 
 BLOCK = 16
 """Pixels a side: wide enough for the low frequencies of correlated noise, yet often flat."""

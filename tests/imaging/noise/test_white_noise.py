@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from scalegmrf.imaging.calibration.calibration import noise_blocks
+from scalegmrf.imaging.noise.white_noise import white_level
 from scalegmrf.imaging.pixels import Scale
-from scalegmrf.imaging.restoration.calibration import noise_blocks
-from scalegmrf.imaging.restoration.white_noise import white_level
 from tests.imaging.photographs import color, grey, through_jpeg, to_uint8, with_noise
 
 

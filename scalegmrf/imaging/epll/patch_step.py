@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalegmrf.imaging.restoration import patch_kernels
-from scalegmrf.imaging.restoration.lattice import batches, lattice, period_for
+from scalegmrf.imaging.epll import patch_kernels
+from scalegmrf.imaging.epll.lattice import batches, lattice, period_for
 from scalegmrf.imaging.spectra import Filters, Screen, Spectra, filters_at, screen_at
 
 _PATCHES_PER_TASK = 4096  # enough that a task outweighs the cost of handing it to a thread

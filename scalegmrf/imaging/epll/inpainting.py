@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from scalegmrf.imaging.restoration.patch_step import Effort, Passes, PatchStep
-from scalegmrf.imaging.restoration.tiles import ALIGNMENT
+from scalegmrf.imaging.epll.patch_step import Effort, Passes, PatchStep
+from scalegmrf.imaging.epll.tiles import ALIGNMENT
 
 # The assumed noise falls between these deviations, and each pass starts this far beyond the last.
 # Tuned on photographs with 50% and 80% of their pixels missing.

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 
-from scalegmrf.imaging.restoration.noise_model import FREQUENCIES, radial_frequencies
-from scalegmrf.imaging.restoration.sample_blocks import BLOCK
+from scalegmrf.imaging.noise.noise_model import FREQUENCIES, radial_frequencies
+from scalegmrf.imaging.noise.sample_blocks import BLOCK
 
 # Bands are numbered as FREQUENCIES are. Detail shows most in the low ones. White noise is measured
 # in the fine ones, and correlated noise in the middle ones, the finest that it still fills.

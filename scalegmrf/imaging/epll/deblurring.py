@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from scalegmrf.imaging.restoration.patch_step import Effort, Passes, PatchStep
+from scalegmrf.imaging.epll.patch_step import Effort, Passes, PatchStep
 
 SMALLEST_SIGMA = 0.3
 """The noise of 8-bit rounding. Below it, errors in the kernel would swamp the result."""

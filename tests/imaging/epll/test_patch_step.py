@@ -7,9 +7,9 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 import scalegmrf as sg
+from scalegmrf.imaging.epll import patch_kernels, patch_step
+from scalegmrf.imaging.epll.patch_step import Effort, PatchStep
 from scalegmrf.imaging.prior import bundled_spectra, spectra_of
-from scalegmrf.imaging.restoration import patch_kernels, patch_step
-from scalegmrf.imaging.restoration.patch_step import Effort, PatchStep
 from scalegmrf.imaging.spectra import screen_at
 from tests.imaging.photographs import color, psnr, with_noise
 from tests.imaging.priors import small_prior

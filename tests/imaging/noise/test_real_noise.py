@@ -7,8 +7,8 @@ from scipy import ndimage
 from skimage import data
 
 import scalegmrf as sg
-from scalegmrf.imaging.restoration import tiles
-from scalegmrf.imaging.restoration.stabilising import Stabiliser
+from scalegmrf.imaging.epll import tiles
+from scalegmrf.imaging.noise.stabilising import Stabiliser
 from tests.imaging.photographs import (
     blurred_noise,
     grey,
