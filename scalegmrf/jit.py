@@ -1,10 +1,14 @@
-"""The one decorator with which every Numba kernel is compiled, and where compiled code is kept."""
+"""The one decorator with which every Numba kernel is compiled, and where compiled code is kept.
+
+No other module uses Numba's private names for caching. ``tests/test_jit.py`` runs each of them.
+"""
 
 import gc
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 from numba import njit
@@ -12,6 +16,7 @@ from numba.core import caching, event
 from rich.console import Console
 
 from scalegmrf.progress import logger
+from scalegmrf.source_stamps import source_stamp
 
 # Numba 0.62 dropped the underscore from this name.
 _InTree: Any = getattr(caching, "InTreeCacheLocator", None) or vars(caching)["_InTreeCacheLocator"]
@@ -37,11 +42,13 @@ class _KernelCache(caching.NullCache):
     """Numba's disk cache, for installs that are read-only too.
 
     ``cache=True`` fails on import if it finds no writable folder, fails the call if the disk is
-    full, and ignores code that was compiled ahead into a folder that is now read-only.
+    full, and ignores code that was compiled ahead into a folder that is now read-only. It also
+    keeps old code after a change to any file but the kernel's own.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        _stamp_of(function)  # read now, since an upgrade may replace the files while we run
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         for place in filter(
@@ -58,16 +65,48 @@ class _KernelCache(caching.NullCache):
             _say_that_nothing_is_kept()
             return
         try:
+            place.remove_stale_code()
             place.save_overload(sig, cres)
         except OSError:
-            with suppress(OSError):
-                place.flush()  # its index may name a file that still holds older code
             _say_that_nothing_is_kept()
 
 
-def _writable_cache(function: Callable[..., Any]) -> caching.FunctionCache | None:
+def _stamp_of(function: Callable[..., Any]) -> str:
+    return source_stamp(function.__module__, function.__code__.co_filename)
+
+
+class _StampedFormat(caching.CompileResultCacheImpl):
+    """Puts the sources' stamp in the files' names.
+
+    Numba keeps its own stamp in an index, which it writes before the code. In between, or after a
+    kill, another process would take the old code for the new.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._stamp = _stamp_of(function)
+        super().__init__(function)
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        name, _, line_and_python = super().get_filename_base(fullname, abiflags).rpartition("-")
+        self.any_version = f"{name}-*.{line_and_python.rpartition('.')[2]}.*"
+        self.this_version = f"{name}-{self._stamp}-"
+        return self.this_version + line_and_python
+
+
+class _StampedCache(caching.FunctionCache):
+    _impl_class: Any = _StampedFormat
+
+    def remove_stale_code(self) -> None:
+        """Delete what other sources compiled to. pip leaves it behind."""
+        for file in Path(self.cache_path).glob(self._impl.any_version):
+            if not file.name.startswith(self._impl.this_version):
+                with suppress(OSError):  # another process was quicker, or it is another user's
+                    file.unlink()
+
+
+def _writable_cache(function: Callable[..., Any]) -> _StampedCache | None:
     try:
-        return caching.FunctionCache(function)
+        return _StampedCache(function)
     except RuntimeError:
         # The temporary folder is no way out, since another user could replace the code there.
         return None
@@ -78,7 +117,7 @@ class _InstalledLocator(_InTree):
         """Numba would require the folder to be writable."""
 
 
-class _InstalledFormat(caching.CompileResultCacheImpl):
+class _InstalledFormat(_StampedFormat):
     _locator_classes = [_InstalledLocator, *caching.CacheImpl._locator_classes]  # noqa: RUF012
 
 

@@ -3,8 +3,11 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+import scalegmrf
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses a pseudo-terminal and limits")
 
@@ -69,3 +72,50 @@ def test_compiling_is_announced_on_a_terminal_and_then_serves_a_read_only_instal
         print("end", file=terminal, flush=True)
         (line,) = iter(screen.readline, "end\n")
     assert "compiling" in line
+
+
+PACKAGE = {
+    "__init__.py": "from kernels.outer import double",
+    "outer.py": "from scalegmrf.jit import kernel\nfrom kernels.parts import (\n    inner,\n)\n"
+    "@kernel\ndef double(x):\n    return inner.scale(x)",
+    "parts/__init__.py": "",
+    "parts/inner.py": "from scalegmrf.jit import kernel\nfrom ..constants import FACTOR\n"
+    "@kernel\ndef scale(x):\n    return FACTOR * x",
+    "constants.py": "FACTOR = 2",
+    "unrelated.py": "",
+}
+
+
+@pytest.fixture
+def package(run, tmp_path):
+    for name, source in PACKAGE.items():  # a package takes precedence over kernels.py
+        (tmp_path / "kernels" / name).parent.mkdir(exist_ok=True)
+        (tmp_path / "kernels" / name).write_text(source)
+    return tmp_path / "kernels"
+
+
+@pytest.mark.slow
+def test_a_change_to_any_source_of_a_kernel_compiles_it_again_and_no_other_does(run, package):
+    assert run().stdout == "42 compiled\n"
+    n_files = len([*package.rglob("*.nb?")])
+    (package / "unrelated.py").write_text("FACTOR = 5")
+    assert run().stdout == "42 loaded\n"
+    (package / "parts/inner.py").write_text(PACKAGE["parts/inner.py"] + " + 1")
+    assert run().stdout == "43 compiled\n"
+    (package / "constants.py").write_text("FACTOR = 3")
+    assert run(READ_ONLY).stdout == "64 compiled\n"
+    assert run().stdout == "64 compiled\n"
+    assert len([*package.rglob("*.nb?")]) == n_files == 4
+
+
+def test_an_upgrade_under_a_running_process_does_not_pass_its_code_off_as_new(run, package):
+    upgrade = "import kernels, pathlib; pathlib.Path('kernels/constants.py').write_text('FACTOR=3')"
+    assert run(upgrade).stdout == "42 compiled\n"
+    assert run().stdout == "63 compiled\n"
+
+
+def test_no_kernel_is_cached_behind_this_modules_back():
+    sources = Path(scalegmrf.__file__).parent.rglob("*.py")
+    words = ("cache=True", "import caching", "core.caching")
+    users = [path.name for path in sources if any(w in path.read_text("utf-8") for w in words)]
+    assert users == ["jit.py"]
