@@ -55,15 +55,21 @@ def as_pixels(image: ArrayLike) -> np.ndarray:
     return pixels
 
 
+def check_photograph(shape: tuple[int, ...]) -> None:
+    """Refuse a shape that is not that of one grey or RGB image, or is beyond the limit."""
+    if len(shape) not in (2, 3) or 0 in shape or (*shape, 1)[2] > 4:
+        raise ValueError(
+            "an image has shape (height, width), or (height, width, channels) with 1 to 4 "
+            f"channels (grey or RGB, then any alpha), not {shape}; for any other shape "
+            "give channel_axis, which is None for a stack without channels"
+        )
+    check_size(*shape[:2])
+
+
 def as_image(image: ArrayLike) -> np.ndarray:
     """Check an image's dtype and shape, without copying it."""
     pixels = as_pixels(image)
-    if pixels.ndim not in (2, 3) or pixels.size == 0 or np.atleast_3d(pixels).shape[2] > 4:
-        raise ValueError(
-            "an image has shape (height, width), or (height, width, channels) with 1 to 4 "
-            f"channels (grey or RGB, then any alpha), not {pixels.shape}"
-        )
-    check_size(*pixels.shape[:2])
+    check_photograph(pixels.shape)
     return pixels
 
 

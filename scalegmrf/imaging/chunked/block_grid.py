@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalegmrf.imaging.chunked.image_axes import ImageAxes
+from scalegmrf.imaging.axes import ImageAxes
 
 Region = tuple[slice, ...]
 

@@ -15,8 +15,8 @@ from zarr.abc.store import Store
 from zarr.core.sync import collect_aiterator, sync
 
 from scalegmrf.errors import FormatError, warn
+from scalegmrf.imaging.axes import ImageAxes, axis_names
 from scalegmrf.imaging.chunked.block_grid import Region
-from scalegmrf.imaging.chunked.image_axes import ImageAxes
 from scalegmrf.imaging.chunked.ome_zarr import Multiscale, read_multiscale
 from scalegmrf.storage.locations import StorageOptions, reaching, redact
 from scalegmrf.storage.packing import Packing
@@ -228,9 +228,8 @@ def _form(array: zarr.Array, path: str) -> ArrayForm:
 
 
 def _of_array(array: Any, channel_axis: object) -> LargeImage:
-    names = None
-    if hasattr(array, "dims") and hasattr(array, "coords"):  # xarray
-        names, array = tuple(map(str, array.dims)), array.data
+    if (names := axis_names(array)) is not None:
+        array = array.data
     if not isinstance(getattr(array, "dtype", None), np.dtype):
         array = np.asarray(array)
     if np.isnan(array.shape).any():

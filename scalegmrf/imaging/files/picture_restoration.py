@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from scalegmrf.imaging.axes import ChannelAxis, ImageAxes
 from scalegmrf.imaging.calibration.plausibility import looks_like_data
 from scalegmrf.imaging.files.image_reading import read_picture
 from scalegmrf.imaging.files.picture import Picture
 from scalegmrf.imaging.noise.noise_reports import reporting_noise
 from scalegmrf.imaging.pixels import color_channels
 from scalegmrf.imaging.prior import read_prior
-from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +87,7 @@ def _channels_and_bands(picture: Picture) -> tuple[np.ndarray, list[int]]:
             return np.moveaxis(picture.samples, picture.stack_axes.index("C"), -2), bands
         return picture.samples[..., None, :], bands
     array = np.moveaxis(picture.pixels, -1, -3) if picture.is_planar else picture.pixels
-    axis = Layout.of(array.shape, picture.channel_axis).channel_axis
-    return (array[..., None] if axis is None else np.moveaxis(array, axis, -1))[..., None], [0]
+    return ImageAxes.of(array.shape, None, picture.channel_axis).stacked(array)[..., None], [0]
 
 
 def _gaps(values: np.ndarray, no_data: float | None) -> np.ndarray | None:

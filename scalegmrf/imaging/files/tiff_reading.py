@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from scalegmrf.imaging.chunked.image_axes import ends_in_channels
+from scalegmrf.imaging.axes import ends_in_channels
 from scalegmrf.imaging.files import tiff_tags
 from scalegmrf.imaging.files.picture import SIDEWAYS, Picture, TiffPage, check_room, upright
 from scalegmrf.imaging.files.pillow_reading import convert_tiff_page

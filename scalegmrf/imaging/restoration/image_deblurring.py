@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scalegmrf.imaging.axes import ChannelAxis
 from scalegmrf.imaging.calibration.calibration import noise_blocks
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
 from scalegmrf.imaging.epll import deblurring
@@ -17,7 +18,6 @@ from scalegmrf.imaging.noise.white_noise import white_level
 from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
-from scalegmrf.imaging.restoration.planes import ChannelAxis
 from scalegmrf.imaging.restoration.tile_restoration import choose_plan, patch_step, restore_into
 
 

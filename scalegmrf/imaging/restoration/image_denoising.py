@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from scalegmrf.imaging.axes import ChannelAxis
 from scalegmrf.imaging.calibration.calibration import TooFewPixelsError
 from scalegmrf.imaging.calibration.plausibility import check_rounding, share_their_noise
 from scalegmrf.imaging.noise.noise_model import NoiseModel
@@ -13,7 +14,6 @@ from scalegmrf.imaging.noise.noise_reports import report_noise
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import regions
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
-from scalegmrf.imaging.restoration.planes import ChannelAxis
 from scalegmrf.storage.locations import Location, StorageOptions
 
 

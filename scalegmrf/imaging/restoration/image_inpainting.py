@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scalegmrf.imaging.axes import ChannelAxis
 from scalegmrf.imaging.calibration.calibration import (
     Calibration,
 )
@@ -15,7 +16,6 @@ from scalegmrf.imaging.epll import inpainting
 from scalegmrf.imaging.epll.tiles import ALIGNMENT, Tile, tiles
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.image_job import ImageJob
-from scalegmrf.imaging.restoration.planes import ChannelAxis
 from scalegmrf.imaging.restoration.tile_restoration import (
     choose_plan,
     patch_step,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scalegmrf.engine.runner import Runner
+from scalegmrf.imaging.axes import ChannelAxis, ImageAxes, are_named
 from scalegmrf.imaging.calibration.calibration import (
     Calibration,
     calibrate,
@@ -16,9 +17,8 @@ from scalegmrf.imaging.calibration.plausibility import (
     check_alpha,
 )
 from scalegmrf.imaging.noise.noise_model import NoiseModel
-from scalegmrf.imaging.pixels import as_pixels
+from scalegmrf.imaging.pixels import as_pixels, check_photograph
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration.planes import ChannelAxis, Layout
 from scalegmrf.imaging.restoration.tile_restoration import (
     threads,
 )
@@ -30,7 +30,7 @@ from scalegmrf.scalar_checks import check_count
 class ImageJob:
     """A checked image as planes, and the array that its restoration is written to."""
 
-    layout: Layout
+    axes: ImageAxes
     planes: list[np.ndarray]
     """(height, width, channels) each, masked where values are missing."""
     result: np.ndarray
@@ -51,42 +51,37 @@ class ImageJob:
         keep_channels: bool = False,
     ) -> "ImageJob":
         """Check the arguments. Three equal channels become one, unless ``keep_channels``."""
-        if hasattr(image, "shape") and not hasattr(image, "mode"):
-            Layout.of(image.shape, channel_axis)  # before a lazy array is read
-        pixels = as_pixels(image)
-        layout = Layout.of(pixels.shape, channel_axis)
+        pixels, axes = checked_image(image, channel_axis)
         if not (prior is None or isinstance(prior, PatchPrior)):
             raise TypeError(
                 f"prior must be a PatchPrior, from fit_patch_prior or load, not {prior!r:.60}"
             )
         if n_threads is not None:
             check_count("n_threads", n_threads)
-        if layout.is_photograph:
-            check_alpha(pixels)
-        planes = layout.planes(pixels)
+        planes = axes.planes(pixels)
         masks = None
         if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
-            masks = layout.planes(np.ma.getmaskarray(image))
+            masks = axes.planes(np.ma.getmaskarray(image))
         if mask is not None:
-            masks = _holes(mask, pixels.shape, layout, masks)
+            masks = _holes(mask, pixels.shape, axes, masks)
         if masks is not None:
             planes = [np.ma.array(p, mask=m) for p, m in zip(planes, masks, strict=True)]
         is_grey_as_rgb = (
-            layout.is_photograph
+            axes.is_photograph
             and not keep_channels
-            and layout.n_channels == 3
+            and planes[0].shape[2] == 3
             and (prior is None or prior.patch_shape[2] == 1)
             and bool(np.ma.allequal(planes[0][..., 1:], planes[0][..., :1]))
         )
         planes = [planes[0][..., :1]] if is_grey_as_rgb else planes
         return cls(
-            layout, planes, pixels.copy(), is_grey_as_rgb, prior, n_threads or Runner().n_threads()
+            axes, planes, pixels.copy(), is_grey_as_rgb, prior, n_threads or Runner().n_threads()
         )
 
     @property
     def results(self) -> list[np.ndarray]:
         """Views of ``result``, one for each of ``planes``."""
-        return self.layout.planes(self.result)
+        return self.axes.planes(self.result)
 
     def calibrate(
         self,
@@ -103,7 +98,7 @@ class ImageJob:
             sigma=sigma,
             noise=noise,
             data_range=data_range,
-            is_photograph=self.layout.is_photograph,
+            is_photograph=self.axes.is_photograph,
         )
 
     def run(
@@ -123,6 +118,26 @@ class ImageJob:
         return self.result
 
 
+def checked_image(
+    image: ArrayLike, channel_axis: ChannelAxis, names: Sequence[str] | None = None
+) -> tuple[np.ndarray, ImageAxes]:
+    """The pixels of an image in memory, and its axes. Only a photograph's are guessed."""
+
+    def axes_of(shape: tuple[int, ...]) -> ImageAxes:
+        if isinstance(channel_axis, str) and channel_axis == "auto" and not are_named(names):
+            check_photograph(shape)
+            return ImageAxes.of(shape, None, channel_axis)
+        return ImageAxes.of(shape, names, channel_axis)
+
+    if hasattr(image, "shape") and not hasattr(image, "mode"):
+        axes_of(image.shape)  # before a lazy array is read
+    pixels = as_pixels(image)
+    axes = axes_of(pixels.shape)
+    if axes.is_photograph:
+        check_alpha(pixels)
+    return pixels, axes
+
+
 def masked_like(image: ArrayLike, result: np.ndarray) -> np.ndarray:
     """``result``, with the mask of ``image`` if that is a masked array."""
     if isinstance(image, np.ma.MaskedArray):
@@ -131,10 +146,10 @@ def masked_like(image: ArrayLike, result: np.ndarray) -> np.ndarray:
 
 
 def _holes(
-    mask: ArrayLike, shape: tuple[int, ...], layout: Layout, masks: list[np.ndarray] | None
+    mask: ArrayLike, shape: tuple[int, ...], axes: ImageAxes, masks: list[np.ndarray] | None
 ) -> list[np.ndarray]:
     """For each plane, the pixels that ``mask`` or its own one of ``masks`` marks in any channel."""
-    flags, axis = np.asarray(mask), layout.channel_axis
+    flags, axis = np.asarray(mask), axes.channels
     others = tuple(side for at, side in enumerate(shape) if at != axis)
     if flags.shape not in (others[-2:], others, shape) or flags.dtype.kind not in "buif":
         raise ValueError(
@@ -149,4 +164,4 @@ def _holes(
         holes = [h | m.any(axis=2, keepdims=True) for h, m in zip(holes, masks, strict=True)]
     if any(plane.all() for plane in holes):
         raise ValueError("mask marks every pixel as missing; it must be true only at the holes")
-    return [np.broadcast_to(plane, (*others[-2:], layout.n_channels)) for plane in holes]
+    return [np.broadcast_to(plane, (*others[-2:], axes.n_data_channels(shape))) for plane in holes]

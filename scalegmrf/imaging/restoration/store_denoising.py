@@ -198,7 +198,7 @@ def _samples(image: LargeImage) -> list[np.ndarray]:
     n_channels = axes.n_data_channels(shape)
     wanted, samples = min(_SAMPLED_PIXELS * n_channels, _MOST_SAMPLED_VALUES), []
     for n_read, region in enumerate(scattered_crops(shape, axes), 1):
-        planes = axes.planes(_masking_nan(image.read(region), image.form.dtype))
+        planes = axes.stacked(_masking_nan(image.read(region), image.form.dtype))
         crop = planes.reshape(planes.shape[-3:])[..., :n_channels]
         if not _is_blank(crop):
             samples.append(crop)
@@ -265,7 +265,7 @@ def _denoise_block(settings: _Settings, block: _Block, given: Any) -> str | None
             if digest_of(values, block.result.read(path, block.region)) in block.receipts:
                 return hole
     restored = np.array(values, image.form.dtype)
-    noisy, clean = (image.axes.planes(a) for a in (_masking_nan(values, restored.dtype), restored))
+    noisy, clean = (image.axes.stacked(a) for a in (_masking_nan(values, restored.dtype), restored))
     channels = slice(image.axes.n_data_channels(image.form.shape))
     origin = outer[image.axes.rows].start, outer[image.axes.columns].start
     for at in np.ndindex(noisy.shape[:-3]):

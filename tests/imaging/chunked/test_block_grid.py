@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from skimage.measure import block_reduce
 
+from scalegmrf.imaging.axes import ImageAxes
 from scalegmrf.imaging.chunked.block_grid import BlockGrid, scattered_crops
-from scalegmrf.imaging.chunked.image_axes import ImageAxes
 from scalegmrf.imaging.chunked.pyramids import footprints, local_means
 
 
@@ -35,27 +35,6 @@ def test_crops_come_from_all_over_the_image():
     crops = itertools.islice(scattered_crops((100, 5000, 5000), ImageAxes(1, 2)), 32)
     starts = np.array([[span.start for span in crop] for crop in crops])
     assert (np.ptp(starts, axis=0) > [70, 3500, 3500]).all()
-
-
-@pytest.mark.parametrize(
-    ("shape", "names", "channel_axis", "expected"),
-    [
-        ((9, 8), None, "auto", ImageAxes(0, 1)),
-        ((9, 8, 3), None, "auto", ImageAxes(0, 1, 2, True)),
-        ((90, 80, 6), None, "auto", ImageAxes(0, 1, 2)),
-        ((90, 80, 70), None, "auto", ImageAxes(1, 2)),
-        ((3, 9, 8), None, "auto", ImageAxes(1, 2)),
-        ((3, 9, 8), None, -3, ImageAxes(1, 2, 0)),
-        ((9, 8, 3), None, None, ImageAxes(1, 2)),
-        ((5, 2, 9, 4), "tcyx", "auto", ImageAxes(2, 3, 1)),
-        ((5, 2, 9, 8), "tcyx", None, ImageAxes(2, 3)),
-        ((9, 8, 3), ("lat", "lon", "time"), "auto", ImageAxes(0, 1)),
-    ],
-)
-def test_axes_follow_the_argument_then_the_names_then_the_shape(
-    shape, names, channel_axis, expected
-):
-    assert ImageAxes.of(shape, names, channel_axis) == expected
 
 
 @pytest.mark.parametrize("rounded", [np.floor, np.ceil])

@@ -1,14 +1,21 @@
-"""Which axes of a large image are its rows, columns and channels."""
+"""The one rule for which axes of an image are its rows, columns and channels."""
 
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
+ChannelAxis = int | Literal["auto"] | None
 
 _ROW_NAMES = ("y", "row", "rows", "height", "lat", "latitude")
 _COLUMN_NAMES = ("x", "col", "column", "columns", "width", "lon", "longitude")
 _CHANNEL_NAMES = ("c", "channel", "channels", "band", "bands", "rgb", "color", "colour", "s")
+_PLANE_NAMES = ("t", "time", "frame", "z", "depth", "plane", "slice")
+_NO_NAME = re.compile(r"none|dim_\d+|")  # xarray numbers the axes that were given no name
 _MOST_PHOTOGRAPH_CHANNELS = 4
 # Multispectral cameras have up to about this many bands, and hardly any image is this narrow.
 _MOST_GUESSED_CHANNELS = 32
@@ -32,14 +39,17 @@ class ImageAxes:
         lowered = [str(name).lower() for name in names or [None] * len(shape)]
         rows, columns = _find(_ROW_NAMES, lowered), _find(_COLUMN_NAMES, lowered)
         is_photograph, valid = False, range(-len(shape), len(shape))
-        if channel_axis == "auto":
+        if isinstance(channel_axis, str) and channel_axis == "auto":
             channels = _find(_CHANNEL_NAMES, lowered)
-            is_unnamed = channels is None and not (names and names[-1])
-            if is_unnamed and ends_in_channels(shape):
+            if channels is None and ends_in_channels(shape) and _NO_NAME.fullmatch(lowered[-1]):
                 channels, is_photograph = len(shape) - 1, shape[-1] <= _MOST_PHOTOGRAPH_CHANNELS
         elif channel_axis is None:
             channels = None
-        elif isinstance(channel_axis, numbers.Integral) and int(channel_axis) in valid:
+        elif (
+            isinstance(channel_axis, numbers.Integral)
+            and not isinstance(channel_axis, bool)
+            and int(channel_axis) in valid
+        ):
             channels = int(channel_axis) % len(shape)
         else:
             raise ValueError(
@@ -47,7 +57,10 @@ class ImageAxes:
             )
         others = [axis for axis in range(len(shape)) if axis != channels]
         if len(others) < 2 or 0 in shape:
-            raise ValueError(f"an image needs a height and a width, which shape {shape} lacks")
+            raise ValueError(
+                f"an image needs a height and a width, which shape {shape} lacks "
+                f"with channel_axis={channel_axis!r}"
+            )
         if rows is None or columns is None or channels in (rows, columns):
             rows, columns = others[-2:]
         return cls(rows, columns, channels, is_photograph)
@@ -57,11 +70,33 @@ class ImageAxes:
         count = 1 if self.channels is None else shape[self.channels]
         return count - (self.is_photograph and count in (2, 4))
 
-    def planes(self, values: np.ndarray) -> np.ndarray:
+    def of_planes(self, per_axis: Sequence[T]) -> tuple[T, ...]:
+        """The entries of a shape or a region that belong to the axes that count planes."""
+        within = self.rows, self.columns, self.channels
+        return tuple(entry for axis, entry in enumerate(per_axis) if axis not in within)
+
+    def stacked(self, values: np.ndarray) -> np.ndarray:
         """A view with the axes that count planes first, and then rows, columns and channels."""
         if self.channels is None:
             return np.moveaxis(values, (self.rows, self.columns), (-2, -1))[..., None]
         return np.moveaxis(values, (self.rows, self.columns, self.channels), (-3, -2, -1))
+
+    def planes(self, values: np.ndarray) -> list[np.ndarray]:
+        """Views (height, width, channels) of every plane, in C order and without alpha."""
+        stack = self.stacked(values)[..., : self.n_data_channels(values.shape)]
+        return [stack[at] for at in np.ndindex(stack.shape[:-3])]
+
+
+def axis_names(image: Any) -> tuple[str, ...] | None:
+    """The dimensions of xarray's ``DataArray``. Other arrays have none."""
+    is_labelled = hasattr(image, "dims") and hasattr(image, "coords")
+    return tuple(map(str, image.dims)) if is_labelled else None
+
+
+def are_named(names: Sequence[str] | None) -> bool:
+    """Whether the last axis, which could be a photograph's colours, has a name that we know."""
+    known = _ROW_NAMES + _COLUMN_NAMES + _CHANNEL_NAMES + _PLANE_NAMES
+    return names is not None and len(names) > 0 and names[-1].lower() in known
 
 
 def ends_in_channels(shape: tuple[int, ...]) -> bool:
