@@ -10,7 +10,7 @@ import numpy as np
 
 from scalegmrf.engine.drawn_rows import DrawnRows, Weighted
 from scalegmrf.engine.passes import Table, while_wanted
-from scalegmrf.engine.sources import Rows
+from scalegmrf.engine.rows.interface import Rows
 
 # A store is often in order of image or class. Decoding this many of its chunks takes about as long
 # as an M-step on patches.

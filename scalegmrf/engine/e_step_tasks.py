@@ -18,8 +18,8 @@ from scalegmrf.engine.gpu import GpuStatus, gpu_failures, on_gpu, place_in_queue
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement, Stage
 from scalegmrf.engine.rates import Rates, seconds
+from scalegmrf.engine.rows.interface import Block, Rows
 from scalegmrf.engine.runner import despite_lost_workers
-from scalegmrf.engine.sources import Block, Rows
 
 _LONGEST_QUEUE = 3  # keeps a GPU busy; any further thread does better to work on its own core
 _SAVING_OF_SHORTLISTS = 3  # measured on colour patches with K = 200

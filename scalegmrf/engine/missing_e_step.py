@@ -7,7 +7,7 @@ import numpy as np
 from scalegmrf.em.densities import every_pair
 from scalegmrf.em.incomplete_rows import Conditionals
 from scalegmrf.engine.e_step_tasks import EStep, Sums
-from scalegmrf.engine.sources import Block
+from scalegmrf.engine.rows.interface import Block
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from scalegmrf.em.densities import Density
 from scalegmrf.engine.passes import Table
+from scalegmrf.engine.rows.interface import Block, Rows
 from scalegmrf.engine.runner import Runner, run_task
 from scalegmrf.engine.runner_choice import current_runner
-from scalegmrf.engine.sources import Block, Rows
 
 Output = Callable[[np.ndarray, Density], np.ndarray]
 

@@ -15,6 +15,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from scalegmrf.engine.drawn_rows import DrawnRows, Weighted
+from scalegmrf.engine.rows.interface import Block, Rows, Transform, is_dask_array, is_stored
 from scalegmrf.engine.runner import (
     Runner,
     WorkerLostError,
@@ -24,7 +25,6 @@ from scalegmrf.engine.runner import (
     task,
 )
 from scalegmrf.engine.shuffles import warn_of_separate_shuffles
-from scalegmrf.engine.sources import Block, Rows, Transform, is_dask_array, is_stored
 
 _TASKS_PER_THREAD = 8  # keeps threads busy to the end of a pass
 _MOST_BLOCKS_PER_TASK = 32  # seconds of work, so that little is lost with a worker

@@ -10,7 +10,7 @@ from scalegmrf.em.statistics import Pattern
 from scalegmrf.engine.e_step_tasks import EStep
 from scalegmrf.engine.m_step_tasks import m_step_rates
 from scalegmrf.engine.rates import Rates
-from scalegmrf.engine.sources import Block
+from scalegmrf.engine.rows.interface import Block
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.support import grid_support
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.sources import Block
+from scalegmrf.engine.rows.interface import Block
 from scalegmrf.jit import kernel
 
 

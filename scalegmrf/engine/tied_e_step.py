@@ -7,7 +7,7 @@ import numpy as np
 from scalegmrf.em.statistics import Pattern
 from scalegmrf.em.tied_scoring import TiedScorer
 from scalegmrf.engine.e_step_tasks import Sums
-from scalegmrf.engine.sources import Block
+from scalegmrf.engine.rows.interface import Block
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from scalegmrf.em.densities import Density
 from scalegmrf.engine import outputs
 from scalegmrf.engine.blas import one_blas_thread
-from scalegmrf.engine.sources import Rows, as_rows
+from scalegmrf.engine.rows.interface import Rows, as_rows
 from scalegmrf.estimators.arguments import decode, encode
 from scalegmrf.estimators.conversion import PRECISION_MODELS, parameters_of
 from scalegmrf.estimators.credentials import DiscreetEstimator

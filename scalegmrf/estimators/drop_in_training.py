@@ -17,7 +17,7 @@ from sklearn.utils import check_random_state
 from scalegmrf.em.parameters import symmetric
 from scalegmrf.em.run import Objective, Run
 from scalegmrf.engine.blas import one_blas_thread
-from scalegmrf.engine.sources import Rows
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.errors import warn
 from scalegmrf.estimators.conversion import PRECISION_MODELS, parameters_of
 from scalegmrf.estimators.fitted import Fitted

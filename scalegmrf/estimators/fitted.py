@@ -13,7 +13,7 @@ from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.run import Iterate
 from scalegmrf.engine.blas import one_blas_thread
-from scalegmrf.engine.sources import Rows
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.fitting.streaming import Seen
 from scalegmrf.limits import check_memory
 

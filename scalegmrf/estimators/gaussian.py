@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from scalegmrf.em.densities import Density
-from scalegmrf.engine.sources import Rows, as_rows
+from scalegmrf.engine.rows.interface import Rows, as_rows
 from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.graphs import Edge
 from scalegmrf.estimators.mixture import GMRFMixture

@@ -7,7 +7,7 @@ import numpy as np
 
 from scalegmrf.em.densities import Density
 from scalegmrf.engine import outputs
-from scalegmrf.engine.sources import Rows, as_rows, is_instance
+from scalegmrf.engine.rows.interface import Rows, as_rows, is_instance
 
 
 def imputed(X: Any, rows: Rows, density: Density, return_std: bool) -> Any:

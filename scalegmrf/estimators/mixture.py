@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from scalegmrf.em.parameters import Component
 from scalegmrf.engine import outputs
-from scalegmrf.engine.sources import Rows, as_rows
+from scalegmrf.engine.rows.interface import Rows, as_rows
 from scalegmrf.estimators import conversion, imputation, submodels
 from scalegmrf.estimators.credentials import DiscreetEstimator
 from scalegmrf.estimators.data_warnings import warn_of_batches, warn_of_collinear_columns

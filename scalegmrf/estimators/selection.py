@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from scalegmrf.engine.sources import Rows
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.errors import warn
 from scalegmrf.estimators.folds import make_folds, with_weights_as_counts
 from scalegmrf.estimators.gaussian import GMRF

@@ -5,8 +5,8 @@ from sklearn.metrics import pairwise_distances
 
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.engine.runner_choice import current_runner
-from scalegmrf.engine.sources import Rows
 from scalegmrf.engine.survey import survey
 from scalegmrf.estimators.mixture import GMRFMixture
 

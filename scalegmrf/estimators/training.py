@@ -18,8 +18,8 @@ from scalegmrf.em.run import Iterate, Objective, Run
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.engine.runner_choice import current_runner
-from scalegmrf.engine.sources import Rows
 from scalegmrf.engine.survey import digest, survey
 from scalegmrf.errors import warn
 from scalegmrf.estimators.arguments import encode

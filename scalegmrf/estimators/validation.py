@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from scalegmrf.em.parameters import Parameters
-from scalegmrf.engine.sources import Rows
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.errors import warn
 from scalegmrf.estimators.given_parameters import given_start
 from scalegmrf.estimators.near_misses import refuse_precision

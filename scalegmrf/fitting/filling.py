@@ -17,7 +17,7 @@ from scalegmrf.em.partitions import hard_assignment
 from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.statistics import Pattern
 from scalegmrf.engine.passes import pairwise_sum
-from scalegmrf.engine.sources import Transform
+from scalegmrf.engine.rows.interface import Transform
 from scalegmrf.engine.survey import Columns
 
 SAMPLE_ROWS = 2048  # eight for each column of the widest table whose correlations are used

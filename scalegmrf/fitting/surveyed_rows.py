@@ -8,8 +8,8 @@ import numpy as np
 from scalegmrf.em.floors import recording_steps
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
+from scalegmrf.engine.rows.interface import Block
 from scalegmrf.engine.runner import Runner
-from scalegmrf.engine.sources import Block
 from scalegmrf.engine.survey import Survey, survey
 from scalegmrf.fitting import filling
 

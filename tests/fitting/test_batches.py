@@ -12,8 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 import scalegmrf as sg
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
+from scalegmrf.engine.rows.interface import as_rows
 from scalegmrf.engine.runner import Runner, WorkerLostError
-from scalegmrf.engine.sources import as_rows
 from scalegmrf.engine.survey import survey
 from scalegmrf.fitting.steps import Steps
 from tests.reference import clusters

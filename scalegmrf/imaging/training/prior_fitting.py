@@ -11,7 +11,7 @@ import zarr
 from sklearn.utils import check_scalar
 
 from scalegmrf.em.floors import NoiseVariance
-from scalegmrf.engine.sources import Rows, as_rows
+from scalegmrf.engine.rows.interface import Rows, as_rows
 from scalegmrf.errors import warn
 from scalegmrf.estimators.mixture import GMRFMixture
 from scalegmrf.imaging.pixels import WORKING_RANGE, Scale, check_patch_shape

@@ -1,0 +1,1 @@
+"""Rows, and a reader for each family of container that can hold them."""
