@@ -6,9 +6,10 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
+from scalegmrf.imaging.files.jpeg_containers import JPEG2000_START
+
 _PNG_DEPTH_OFFSET = 24
 _PNM_HEADER = re.compile(rb"P([2356])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" + rb"\s")
-_JPEG2000_START = b"\xff\x4f\xff\x51"
 _JPEG2000_DEPTH_OFFSET = 42
 _AVIF_FLAGS_OFFSET, _AVIF_IS_DEEP, _AVIF_HAS_12_BITS = 6, 0x40, 0x20
 
@@ -24,7 +25,7 @@ def decode_exactly(image: Image.Image, content: bytes) -> tuple[np.ndarray, int 
         case "PPM":
             return _decode_pnm(content)
         case "JPEG2000":
-            depth = content[content.index(_JPEG2000_START) + _JPEG2000_DEPTH_OFFSET]
+            depth = content[content.index(JPEG2000_START) + _JPEG2000_DEPTH_OFFSET]
             bits, is_signed = depth % 128 + 1, depth >= 128
             if bits > 8:
                 return imagecodecs.jpeg2k_decode(content), None if is_signed else 2**bits - 1

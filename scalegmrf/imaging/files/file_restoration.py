@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,17 +10,20 @@ from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.errors import warn
 from scalegmrf.imaging.files import image_writing
 from scalegmrf.imaging.files.image_reading import find_images, read_pictures
+from scalegmrf.imaging.files.picture import Picture
 from scalegmrf.imaging.files.picture_restoration import (
     Restoration,
     doubt_about_alpha,
     restore_picture,
 )
-from scalegmrf.imaging.files.tiff_writing import names_other_files
+from scalegmrf.imaging.files.tiff_writing import with_description
 from scalegmrf.progress import progress
+from scalegmrf.storage.atomic import atomic_write, check_writable, remove_leftovers
 
 # Where GIS programs keep coordinates, masks and band names, and photo managers keep captions.
 _SIDECARS_OF_THE_STEM = (".wld", ".prj", ".xmp")
 _SIDECARS_OF_THE_NAME = (".aux.xml", ".msk", ".xmp")
+_MOST_NAMES = 10
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,20 @@ class Report:
     failures: tuple[str, ...] = ()
 
 
-def restore_file(source: Path, target: Path, restore: Restoration, *, overwrite: bool) -> Report:
-    """Write a restored copy that keeps all else, or that comes with a warning of what it lacks."""
+def restore_file(
+    source: Path, target: Path, restore: Restoration, *, overwrite: bool, in_folder: bool = False
+) -> Report:
+    """Write a restored copy that keeps all else, or that comes with a warning of what it lacks.
+
+    ``in_folder`` says that the files beside it are being restored too.
+    """
+    check_writable(target, overwrite=overwrite)
+    if not in_folder:
+        remove_leftovers(target)
     pictures = read_pictures(source)
     image_writing.check_destination(target, pictures, overwrite=overwrite)
+    pictures[0], cautions = _settle_ome_set(pictures[0], target, overwrite, in_folder)
     findings: list[str] = []
-    cautions = []
     has_several = sum(not picture.is_mask for picture in pictures) > 1
     for number, picture in enumerate(pictures):
         if restore.channel_axis != "auto":
@@ -53,11 +65,6 @@ def restore_file(source: Path, target: Path, restore: Restoration, *, overwrite:
         cautions.append(
             f"{target} does not keep the metadata in {', '.join(sidecars)}; "
             "copy that beside it, under the new name"
-        )
-    if names_other_files(pictures[0]):
-        cautions.append(
-            f"{target} is one file of an OME data set; to be read whole, the other files must be "
-            "restored into the same folder, and all must keep their names"
         )
     return Report(1, tuple(findings), tuple(dict.fromkeys(cautions)))
 
@@ -87,6 +94,10 @@ def restore_folder(
         )
     restore.read_files()  # A bad one fails now, rather than once for each image.
     target.mkdir(exist_ok=True)
+    if pending:
+        check_writable(target / pending[0][1].name, overwrite=True)
+    for leftover in list(target.rglob("*.partial")):  # One listing serves all the images.
+        remove_leftovers(leftover.with_name(leftover.name.rsplit(".", 2)[0] or leftover.name))
     runner = current_runner()
     if not runner.is_local:
         restore = replace(restore, options=restore.options | {"n_threads": 1})
@@ -107,10 +118,50 @@ def restore_folder(
 def _attempt(source: Path, target: Path, restore: Restoration, overwrite: bool) -> Report:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        report = restore_file(source, target, restore, overwrite=overwrite)
+        report = restore_file(source, target, restore, overwrite=overwrite, in_folder=True)
     except (MemoryError, OSError, ValueError) as error:
         return Report(failures=(str(error) if str(source) in str(error) else f"{source}: {error}",))
     return replace(report, findings=tuple(f"{source.name}: {line}" for line in report.findings))
+
+
+def _settle_ome_set(
+    picture: Picture, target: Path, overwrite: bool, in_folder: bool
+) -> tuple[Picture, list[str]]:
+    """Keep an OME-TIFF from leading to unrestored pixels, and name the files that it lacks."""
+    ome = picture.ome
+    if ome is None:
+        return picture, []
+    folder = ome.path.parent
+    if image_writing.output_format(target) != "TIFF" or not ome.stays_in_set(target):
+        picture = with_description(picture, ome.xml_alone(target.name))
+        caution = (
+            f"{target} holds only the planes of {ome.path.name}, and no longer belongs to its OME "
+            f"data set with {_listed(ome.others)}; restore their folder to keep the set whole"
+        )
+        return picture, [caution] if ome.others else []
+    if ome.companion:
+        _copy(folder / ome.companion, target.parent / ome.companion, overwrite)
+    others = [name for name in ome.others if name != ome.companion]
+    if absent := [name for name in others if not (folder / name).is_file()]:
+        return picture, [f"{target} is one file of an OME data set that lacks {_listed(absent)}"]
+    caution = (
+        f"{target} is one file of an OME data set; to be read whole, it needs {_listed(others)} "
+        "restored into the same folder, without a change of name"
+    )
+    return picture, [caution] if others and not in_folder else []
+
+
+def _copy(source: Path, target: Path, overwrite: bool) -> None:
+    content = source.read_bytes()
+    if not (target.is_file() and target.read_bytes() == content):
+        # Another worker may be writing the same copy, for another file of the set.
+        with atomic_write(target, overwrite=overwrite or not target.exists()) as file:
+            file.write(content)
+
+
+def _listed(names: Sequence[str]) -> str:
+    rest = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def _sidecars_left_behind(source: Path, target: Path) -> list[str]:

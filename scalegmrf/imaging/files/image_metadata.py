@@ -1,12 +1,13 @@
 """What an image file says besides its pixels, in terms that several formats share."""
 
 import re
+import struct
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-from PIL import ExifTags, Image
+from PIL import ExifTags
 
-EXIF_DIRECTORIES: tuple[int, ...] = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+from scalegmrf.imaging.files.exif import Exif
+
 _Tag = ExifTags.Base
 # PNG's standard keywords, and the tags in which EXIF and TIFF keep the same facts.
 _TAGS_OF_KEYWORDS = {
@@ -19,6 +20,9 @@ _TAGS_OF_KEYWORDS = {
     "Title": _Tag.DocumentName,
 }
 _XMP_ORIENTATION = re.compile(rb"(tiff:Orientation(?:=[\"']|>))\d")
+_XMP_PREVIEW = re.compile(rb"(?s)<(xmp|xap):Thumbnails>.*?</\1:Thumbnails>")
+# Photoshop's resources 1033 and 1036 are previews, and its copies of EXIF and XMP hold others.
+_PHOTOSHOP_PREVIEWS = (1033, 1036, 1058, 1059, 1060)
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,8 @@ class Metadata:
 
     icc_profile: bytes | None = None
     dpi: tuple[float, float] | None = None
-    exif: dict[int, Any] = field(default_factory=dict)
-    """Without the orientation. Directories are nested dicts; text has a character per byte."""
+    exif: Exif = field(default_factory=Exif)
+    """Without the orientation."""
     xmp: bytes | None = None
     photoshop: bytes | None = None
     """Photoshop's resources, which hold the IPTC caption and credits."""
@@ -43,49 +47,23 @@ class Metadata:
 
     def with_text_as_exif(self) -> "Metadata":
         """For formats without keywords. Text stays only where it has no tag, or that is taken."""
-        exif, text = dict(self.exif), {}
+        exif, text = self.exif, {}
         for keyword, words in self.text.items():
-            tag, encoded = _TAGS_OF_KEYWORDS.get(keyword), words.encode().decode("latin-1")
-            if tag is None or exif.setdefault(tag, encoded) != encoded:
+            tag = _TAGS_OF_KEYWORDS.get(keyword)
+            if tag is not None and tag not in exif.tags:
+                exif = exif.with_text(tag, words.encode())
+            elif tag is None or exif.text(tag) != words.encode():
                 text[keyword] = words
         return replace(self, exif=exif, text=text)
 
     def with_exif_as_text(self) -> "Metadata":
         """For PNG, many of whose readers show text but ignore EXIF."""
         text = {
-            keyword: decoded(self.exif[tag].encode("latin-1"))
+            keyword: decoded(words)
             for keyword, tag in _TAGS_OF_KEYWORDS.items()
-            if isinstance(self.exif.get(tag), str)
+            if (words := self.exif.text(tag)) is not None
         }
         return replace(self, text=text | self.text)
-
-
-def exif_tags(exif: Image.Exif) -> dict[int, Any] | None:
-    """The tags as ``Metadata`` holds them, or None if they could not be written again."""
-    try:
-        tags = {tag: value for tag, value in exif.items() if tag != _Tag.Orientation}
-        for directory in tags.keys() & EXIF_DIRECTORIES:
-            tags[directory] = dict(exif.get_ifd(directory))
-        if ExifTags.IFD.Interop in tags.get(ExifTags.IFD.Exif, ()):
-            tags[ExifTags.IFD.Exif][ExifTags.IFD.Interop] = exif.get_ifd(ExifTags.IFD.Interop)
-        exif_bytes(tags)
-    except Exception:  # Cameras write tags that Pillow fails on in many ways. The pixels are sound.
-        return None
-    return tags
-
-
-def exif_bytes(tags: dict[int, Any]) -> bytes:
-    """The bytes that JPEG, PNG and WebP embed. Empty if there are no tags."""
-    exif = Image.Exif()
-    exif.update(encodable(tags))
-    return exif.tobytes() if tags else b""
-
-
-def encodable(value: Any) -> Any:
-    """EXIF values with text such as "©" as bytes, since Pillow would write it as "?"."""
-    if isinstance(value, dict):
-        return {tag: encodable(item) for tag, item in value.items()}
-    return value.encode("latin-1") if isinstance(value, str) and not value.isascii() else value
 
 
 def decoded(text: bytes) -> str:
@@ -99,3 +77,22 @@ def decoded(text: bytes) -> str:
 def upright_xmp(xmp: bytes) -> bytes:
     """XMP repeats the orientation, and would have some viewers turn upright pixels again."""
     return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
+
+
+def xmp_without_previews(xmp: bytes) -> bytes:
+    """They would show the unrestored image."""
+    return _XMP_PREVIEW.sub(b"", xmp)
+
+
+def photoshop_without_previews(resources: bytes) -> bytes:
+    """They would show the unrestored image. Each resource has a code, a name and a content."""
+    kept, start = [], 0
+    while resources.startswith(b"8BIM", start) and start + 12 <= len(resources):
+        code, name_length = struct.unpack_from(">HB", resources, start + 4)
+        body = start + 12 + name_length // 2 * 2  # Names and contents are padded to even lengths.
+        length = int.from_bytes(resources[body - 4 : body])
+        end = body + length + length % 2
+        if code not in _PHOTOSHOP_PREVIEWS:
+            kept.append(resources[start:end])
+        start = end
+    return b"".join(kept) + resources[start:]

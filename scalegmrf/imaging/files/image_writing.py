@@ -7,7 +7,8 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from scalegmrf.imaging.files.image_metadata import Metadata, exif_bytes
+from scalegmrf.imaging.files.exif import PREFIX
+from scalegmrf.imaging.files.image_metadata import Metadata
 from scalegmrf.imaging.files.picture import Picture, only_image
 from scalegmrf.imaging.files.png_chunks import chunks_lost_elsewhere, encode_png
 from scalegmrf.imaging.files.tiff_tags import SHARED_WITH_EXIF, tag_codes
@@ -48,12 +49,17 @@ _EXIF_OF_THE_ENCODING = tag_codes(
 )
 
 
+def output_format(path: Path) -> str:
+    """The name of the format that a file's suffix stands for."""
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(SUFFIXES)}")
+    return _FORMATS[path.suffix.lower()]
+
+
 def check_destination(path: Path, pictures: list[Picture], *, overwrite: bool) -> None:
     """Raise if the pixels could not be written to ``path`` whole, before the work starts."""
     check_writable(path, overwrite=overwrite)
-    name = _FORMATS.get(path.suffix.lower())
-    if name is None:
-        raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(SUFFIXES)}")
+    name = output_format(path)
     if name == "TIFF":
         return
     try:
@@ -75,7 +81,7 @@ def write_pictures(path: Path, pictures: list[Picture], *, overwrite: bool = Fal
     A failure leaves any earlier file whole.
     """
     check_destination(path, pictures, overwrite=overwrite)
-    name = _FORMATS[path.suffix.lower()]
+    name = output_format(path)
     with atomic_write(path, overwrite=overwrite) as file:
         if name == "TIFF":
             write_tiff(file, path.name, pictures)
@@ -104,7 +110,7 @@ def _parts(metadata: Metadata, name: str) -> dict[str, Any]:
     parts = {
         "colour profile": metadata.icc_profile,
         "resolution": metadata.dpi,
-        "EXIF": exif_bytes(metadata.exif),
+        "EXIF": PREFIX + metadata.exif.to_block() if metadata.exif.tags else None,
         "XMP": metadata.xmp,
         "IPTC": metadata.photoshop,
         "comment": None if name == "PNG" else metadata.text.get("Comment", "").encode(),
@@ -131,6 +137,6 @@ def _losses(picture: Picture, name: str) -> list[str]:
         lost += chunks_lost_elsewhere(metadata)
         lost += [f"text {key!r}" for key in metadata.with_text_as_exif().text if key != "Comment"]
     if name == "TIFF":
-        others = metadata.exif.keys() - SHARED_WITH_EXIF - _EXIF_OF_THE_ENCODING
+        others = metadata.exif.tags.keys() - SHARED_WITH_EXIF - _EXIF_OF_THE_ENCODING
         lost += [f"EXIF tag {ExifTags.TAGS.get(code, code)}" for code in sorted(others)]
     return lost

@@ -1,5 +1,6 @@
 """What JPEG and JPEG 2000 files hold besides the pixels and the metadata that Pillow reads."""
 
+import itertools
 import re
 import struct
 from collections.abc import Iterator
@@ -9,8 +10,14 @@ _KNOWN_SEGMENT = re.compile(
     rb"JFIF|JFXX|Exif|http://ns.adobe.com/xap/|ICC_PROFILE|MPF|Photoshop|Adobe|Ducky|AVI1"
 )
 _SEGMENT_NAMES = {b"http://ns.adobe.com/xmp/extension/": "extended XMP", b"JP": "C2PA credentials"}
-_END_OF_JPEG = b"\xff\xd9"
+END_OF_JPEG = b"\xff\xd9"
+# Minolta and Olympus overwrite the first byte of a preview.
+_START_OF_PREVIEW = re.compile(rb"(?s).\xd8\xff[\xc0\xc4\xdb\xe0-\xef\xfe]")
+_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # Restart markers belong to a scan's data.
+_START_OF_SCAN, _END_OF_IMAGE = 0xDA, 0xD9
+_HUFFMAN_FRAMES = (0xC0, 0xC1, 0xC2)
 
+JPEG2000_START = b"\xff\x4f\xff\x51"
 _JP2_SIGNATURE = b"\0\0\0\x0cjP  "
 # Boxes by their type, and those of type "uuid" by the first bytes of their identifier.
 _BOX_NAMES = {
@@ -34,9 +41,30 @@ def jpeg_losses(segments: list[tuple[str, bytes]], content: bytes) -> list[str]:
             owner = re.split(rb"[^ -~]", body[:40])[0]
             names = (name for start, name in _SEGMENT_NAMES.items() if owner.startswith(start))
             lost.append(next(names, f"JPEG segment {marker} {owner.decode()}".rstrip()))
-    if not content.rstrip(b"\0\xff\r\n ").endswith(_END_OF_JPEG):
+    if not content.rstrip(b"\0\xff\r\n ").endswith(END_OF_JPEG):
         lost.append("data after the JPEG's end, such as a motion photo's video")
     return list(dict.fromkeys(lost))
+
+
+def end_of_first_scan(jpeg: bytes) -> int | None:
+    """Where its coded data ends. None for the rare JPEGs that are lossless or arithmetic."""
+    is_huffman = False
+    for (marker, _), (_, end) in itertools.pairwise(_markers(jpeg, 0)):
+        is_huffman |= marker in _HUFFMAN_FRAMES
+        if marker == _START_OF_SCAN:
+            return len(jpeg[:end].rstrip(b"\xff")) if is_huffman else None
+    return None
+
+
+def blank_previews(content: bytes) -> bytes:
+    """With zeros in place of each JPEG within it, so that all else keeps its position."""
+    blanked = bytearray(content)
+    for found in _START_OF_PREVIEW.finditer(content):
+        markers = dict(_markers(content, found.start()))
+        if _START_OF_SCAN in markers and _END_OF_IMAGE in markers:
+            end = markers[_END_OF_IMAGE] + 2
+            blanked[found.start() : end] = bytes(end - found.start())
+    return bytes(blanked)
 
 
 def jpeg2000_losses(content: bytes) -> list[str]:
@@ -55,6 +83,16 @@ def jpeg2000_extra_samples(content: bytes, n_samples: int) -> tuple[str, ...]:
     channels = struct.iter_unpack(">3H", boxes.get(b"cdef", b"")[2:])
     alphas = {index for index, kind, _ in channels if kind in _OPACITY_TYPES}
     return tuple("alpha" if index in alphas else "data" for index in range(n_colors, n_samples))
+
+
+def _markers(content: bytes, start: int) -> Iterator[tuple[int, int]]:
+    """The code and position of each marker of the JPEG at ``start``."""
+    at = start + 2
+    while found := _MARKER.search(content, at):
+        yield found[0][1], found.start()
+        if found[0] == END_OF_JPEG:
+            return
+        at = found.end() + int.from_bytes(content[found.end() : found.end() + 2])
 
 
 def _boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:

@@ -5,7 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from scalegmrf.imaging.files.exif import Exif
 from scalegmrf.imaging.files.image_metadata import Metadata
+from scalegmrf.imaging.files.ome_sets import OmeFile
 from scalegmrf.imaging.pixels import check_size
 from scalegmrf.limits import check_memory
 
@@ -27,11 +29,10 @@ class TiffPage:
     options: dict[str, Any]
     """For ``tifffile.TiffWriter.write``."""
     tags: tuple[TiffTag, ...] = ()
-    directories: dict[int, dict[int, Any]] = field(default_factory=dict)
-    """The EXIF and GPS tags, by the tag that points to them."""
+    exif: Exif = field(default_factory=Exif)
+    """The EXIF and GPS directories. Its byte order is the file's."""
     orientation: int = 1
     """Other than 1 if the plane is stored turned."""
-    byteorder: str = "<"
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Picture:
     is_mask: bool = False
     """Whether it only marks the valid pixels of another picture, and so is never restored."""
     pages: tuple[TiffPage, ...] = ()
+    ome: OmeFile | None = None
+    """Set on the first picture of an OME-TIFF."""
 
     @property
     def samples(self) -> np.ndarray:

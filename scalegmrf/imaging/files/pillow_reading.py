@@ -12,16 +12,23 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image, ImageCms, JpegImagePlugin, UnidentifiedImageError
 
-from scalegmrf.imaging.files import jpeg_containers
+from scalegmrf.imaging.files import damage, jpeg_containers
 from scalegmrf.imaging.files.deep_formats import decode_exactly, pnm_comment
-from scalegmrf.imaging.files.image_metadata import Metadata, decoded, exif_tags, upright_xmp
+from scalegmrf.imaging.files.exif import PREFIX, Exif
+from scalegmrf.imaging.files.image_metadata import (
+    Metadata,
+    decoded,
+    photoshop_without_previews,
+    upright_xmp,
+    xmp_without_previews,
+)
 from scalegmrf.imaging.files.picture import SIDEWAYS, Picture, check_room, upright
 from scalegmrf.imaging.files.png_chunks import XMP_KEYWORD, sort_chunks
 
 # Pillow knows more, but hands some of them (EPS) to outside programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "JPEG2000", "WEBP", "AVIF")
-_TEXT_READ_ELSEWHERE = (XMP_KEYWORD, "Raw profile type exif")
-_PHOTOSHOP_THUMBNAILS = (1033, 1036)
+_EXIF_KEYWORD = "Raw profile type exif"  # under which ImageMagick keeps it in a PNG
+_TEXT_READ_ELSEWHERE = (XMP_KEYWORD, _EXIF_KEYWORD)
 _limit_lock = threading.Lock()
 
 
@@ -33,12 +40,14 @@ def read_with_pillow(path: Path) -> Picture:
             raise ValueError("it is an animation; save single images, or a TIFF stack")
         content = path.read_bytes()
         image.load()
+        damage.check_image(image, content)
         pixels, white = decode_exactly(image, content) or (_as_array(image), None)
         metadata = _metadata(image, content)
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
         extra = None
         if image.format == "JPEG2000":
             extra = jpeg_containers.jpeg2000_extra_samples(content, np.atleast_3d(pixels).shape[2])
+    metadata = replace(metadata, exif=metadata.exif.upright(is_sideways=orientation in SIDEWAYS))
     if metadata.dpi and orientation in SIDEWAYS:
         metadata = replace(metadata, dpi=metadata.dpi[::-1])
     if white and white == np.iinfo(pixels.dtype).max:
@@ -97,7 +106,7 @@ def _cmyk_to_rgb(image: Image.Image) -> Image.Image:
 
 
 def _metadata(image: Image.Image, content: bytes) -> Metadata:
-    info = image.info
+    info, xmp = image.info, image.info.get("xmp")
     chunks, lost = sort_chunks(content) if image.format == "PNG" else ((), [])
     text = {
         k: str(v) for k, v in getattr(image, "text", {}).items() if k not in _TEXT_READ_ELSEWHERE
@@ -106,8 +115,8 @@ def _metadata(image: Image.Image, content: bytes) -> Metadata:
         text["Comment"] = decoded(info["comment"])
     if image.format == "PPM" and (comment := pnm_comment(content)):
         text["Comment"] = decoded(comment)
-    exif = exif_tags(image.getexif())
-    if exif is None:
+    exif = Exif.from_block(io.BytesIO(_exif_block(image)))
+    if not exif.is_whole:
         lost.append("unreadable EXIF tags")
     if image.format == "JPEG2000":
         lost += jpeg_containers.jpeg2000_losses(content)
@@ -121,13 +130,20 @@ def _metadata(image: Image.Image, content: bytes) -> Metadata:
     return Metadata(
         icc_profile=None if image.mode == "CMYK" else info.get("icc_profile") or None,
         dpi=(dpi[0], dpi[1]) if all(0 < dots < math.inf for dots in dpi) else None,
-        exif=exif or {},
-        xmp=upright_xmp(info["xmp"]) if isinstance(info.get("xmp"), bytes) else None,
+        exif=exif,
+        xmp=upright_xmp(xmp_without_previews(xmp)) if isinstance(xmp, bytes) else None,
         photoshop=_photoshop_resources(image),
         text=text,
         png_chunks=chunks,
         lost=tuple(lost),
     )
+
+
+def _exif_block(image: Image.Image) -> bytes:
+    block = image.info.get("exif", b"")
+    if not block and (profile := image.info.get(_EXIF_KEYWORD)):
+        block = bytes.fromhex(profile.split("\n", 3)[-1])
+    return bytes(block).removeprefix(PREFIX).removeprefix(PREFIX)  # Some writers double it.
 
 
 def _photoshop_resources(image: Image.Image) -> bytes | None:
@@ -138,6 +154,6 @@ def _photoshop_resources(image: Image.Image) -> bytes | None:
     packed = (
         struct.pack(">4sH2xI", b"8BIM", code, len(content)) + content + b"\0" * (len(content) % 2)
         for code, content in resources.items()
-        if isinstance(content, bytes) and code not in _PHOTOSHOP_THUMBNAILS
+        if isinstance(content, bytes)
     )
-    return b"".join(packed) or None
+    return photoshop_without_previews(b"".join(packed)) or None

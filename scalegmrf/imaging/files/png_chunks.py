@@ -8,7 +8,7 @@ import imagecodecs
 import numpy as np
 from PIL.PngImagePlugin import PngInfo
 
-from scalegmrf.imaging.files.image_metadata import Metadata, exif_bytes
+from scalegmrf.imaging.files.image_metadata import Metadata
 
 XMP_KEYWORD = "XML:com.adobe.xmp"
 _SIGNATURE_BYTES = 8
@@ -36,7 +36,7 @@ _STILL_TRUE = {
 
 def sort_chunks(png: bytes) -> tuple[tuple[tuple[bytes, bytes], ...], list[str]]:
     """The chunks that a restored copy should repeat, and the names of those it cannot."""
-    chunks = list(_chunks(png))
+    chunks = [chunk for chunk in split_png(png) if chunk[0] != b"IDAT"]
     depth, color_type = chunks[0][1][8:10]
     keeps_samples = depth >= 8 and color_type != _PALETTE_TYPE and b"tRNS" not in dict(chunks)
     kept, lost = [], []
@@ -66,8 +66,8 @@ def encode_png(pixels: np.ndarray, metadata: Metadata) -> bytes:
     chunks = list(metadata.png_chunks)
     if metadata.icc_profile:
         chunks.append((b"iCCP", b"ICC Profile\0\0" + zlib.compress(metadata.icc_profile)))
-    if metadata.exif:
-        chunks.append((b"eXIf", exif_bytes(metadata.exif).removeprefix(b"Exif\0\0")))
+    if exif := metadata.exif.to_block():
+        chunks.append((b"eXIf", exif))
     if metadata.dpi:
         per_metre = (min(round(dots * _INCHES_PER_METRE), 2**31 - 1) for dots in metadata.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", *per_metre, 1)))
@@ -87,12 +87,12 @@ def encode_png(pixels: np.ndarray, metadata: Metadata) -> bytes:
     return encoded[:_HEADER_BYTES] + added + encoded[_HEADER_BYTES:]
 
 
-def _chunks(png: bytes) -> Iterator[tuple[bytes, bytes]]:
+def split_png(png: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """The name and content of each chunk."""
     start, name = _SIGNATURE_BYTES, b""
     while name != b"IEND" and start + 8 <= len(png):
         length, name = struct.unpack_from(">I4s", png, start)
-        if name != b"IDAT":
-            yield name, png[start + 8 : start + 8 + length]
+        yield name, png[start + 8 : start + 8 + length]
         start += length + 12
 
 

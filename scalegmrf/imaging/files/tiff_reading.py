@@ -12,7 +12,8 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from scalegmrf.imaging.axes import ends_in_channels
-from scalegmrf.imaging.files import tiff_tags
+from scalegmrf.imaging.files import damage, tiff_tags
+from scalegmrf.imaging.files.ome_sets import read_ome
 from scalegmrf.imaging.files.picture import SIDEWAYS, Picture, TiffPage, check_room, upright
 from scalegmrf.imaging.files.pillow_reading import convert_tiff_page
 
@@ -39,18 +40,22 @@ class _Stack:
 
 def read_tiff(path: Path) -> list[Picture]:
     """Only smaller copies of other pages are left out, and the metadata names them as lost."""
-    # The flags keep tifffile from opening the sibling files of a data set, or rescaling values.
-    flags = {"is_mmstack": False, "is_ndtiff": False, "is_mdgel": False}
-    with tifffile.TiffFile(path, _multifile=False, **flags) as tiff:  # type: ignore[arg-type]
+    # This XML and these flags keep tifffile from opening the other files of a data set, and from
+    # rescaling values.
+    ome = read_ome(path)
+    xml = ome.xml_without_links() if ome else None
+    flags: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False, "is_mdgel": False}
+    with tifffile.TiffFile(path, omexml=xml, is_ome=bool(xml), **flags) as tiff:
         first = tiff.pages.first
         check_room(first.imagelength, first.imagewidth, first.nbytes)
         series = tiff.series
-        pages = _all_pages(tiff, series)
+        pages = _all_pages(tiff, series, ome.n_pages if ome else 1)
         full = _without_smaller_copies(pages, tiff)
         stacks = list(_stacks(series, full))
         n_bytes = sum(math.prod(stack.shape) * stack.pages[0].nbytes for stack in stacks)
         for page in full:
             check_room(page.imagelength, page.imagewidth, n_bytes)
+            damage.check_tiff_page(page)
         pictures = [_read_stack(path, stack) for stack in stacks]
         lost = [name for page in full for name in tiff_tags.lost_tags(page)]
         lost += [name for picture in pictures for name in picture.metadata.lost]
@@ -58,10 +63,12 @@ def read_tiff(path: Path) -> list[Picture]:
             lost.append("smaller copies of the image (pyramid levels or thumbnails)")
     pictures.sort(key=lambda picture: picture.pages[0].position)
     metadata = replace(pictures[0].metadata, lost=tuple(dict.fromkeys(lost)))
-    return [replace(pictures[0], metadata=metadata), *pictures[1:]]
+    return [replace(pictures[0], metadata=metadata, ome=ome), *pictures[1:]]
 
 
-def _all_pages(tiff: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) -> list[_Page]:
+def _all_pages(
+    tiff: tifffile.TiffFile, series: list[tifffile.TiffPageSeries], n_expected: int
+) -> list[_Page]:
     """tifffile only logs that a file ends early, and offers the pages before that."""
     pages = [tiff.pages.get(position).aspage() for position in range(len(tiff.pages))]
     file, form = tiff.filehandle, tiff.tiff
@@ -70,10 +77,15 @@ def _all_pages(tiff: tifffile.TiffFile, series: list[tifffile.TiffPageSeries]) -
     has_more = struct.unpack(form.offsetformat, pointer)[0] != 0
     n_declared = (tiff.imagej_metadata or {}).get("images", 1)
     lacks_pages = has_more or len(pages) * pages[0].samplesperpixel < n_declared
-    ends = (np.add(page.dataoffsets, page.databytecounts).max() for page in pages)
     # A stack may have tags for its first plane only, as in ImageJ's files of over 4 GB.
-    if (lacks_pages and not series[0].is_truncated) or max(ends) > file.size:
-        raise ValueError("the file is truncated")
+    spans = [
+        range(s.dataoffset, s.dataoffset + s.nbytes)
+        for s in series
+        if s.is_truncated and s.dataoffset
+    ]
+    overruns = any(span.stop > file.size or any(p.offset in span for p in pages) for span in spans)
+    if (lacks_pages and not series[0].is_truncated) or overruns or len(pages) < n_expected:
+        raise ValueError("it is truncated, and lacks some of the planes that its header promises")
     return pages
 
 
@@ -180,15 +192,15 @@ def _read_stack(path: Path, stack: _Stack) -> Picture:
     # Coordinates, pixel sizes and regions refer to the stored grid, which must then stay.
     keeps_grid = bool(stack.axes) or tiff.is_ome or tiff.is_imagej or tiff.is_geotiff
     is_turned = orientation != 1 and not keeps_grid
+    is_sideways = is_turned and orientation in SIDEWAYS
     pages = tuple(
         TiffPage(
             page.index,
             plane if stack.contiguous is None else slice(None),
-            _options(page, picture, stack, is_sideways=is_turned and orientation in SIDEWAYS),
+            _options(page, picture, stack, is_sideways=is_sideways),
             tiff_tags.copy_tags(page, converted=is_converted, turned=is_turned),
-            tiff_tags.read_directories(page) or {},
+            tiff_tags.read_exif(page).upright(is_sideways=is_sideways),
             1 if is_turned else orientation,
-            tiff.byteorder,
         )
         for plane, page in enumerate(stack.pages)
     )

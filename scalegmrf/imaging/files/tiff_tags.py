@@ -4,20 +4,19 @@ Tags are copied as they are, so ImageJ's, OME's and GeoTIFF's need not be unders
 """
 
 import re
-import struct
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import tifffile
-from PIL import Image
 from tifffile import DATATYPE
 
+from scalegmrf.imaging.files.exif import DIRECTORIES, Directory, Exif, Field
 from scalegmrf.imaging.files.image_metadata import (
-    EXIF_DIRECTORIES,
     Metadata,
-    exif_tags,
+    photoshop_without_previews,
     upright_xmp,
+    xmp_without_previews,
 )
 from scalegmrf.imaging.files.picture import SIDEWAYS, TiffTag
 
@@ -72,7 +71,7 @@ _GDAL_STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>')
 
 def copy_tags(page: tifffile.TiffPage, *, converted: bool, turned: bool) -> tuple[TiffTag, ...]:
     """The tags to write again, after any conversion of colours and any turn of the pixels."""
-    outdated = _OF_THE_STORAGE | set(EXIF_DIRECTORIES)
+    outdated = _OF_THE_STORAGE | set(DIRECTORIES)
     if converted:
         outdated |= _OF_THE_COLORS | ({_ICC_PROFILE} if page.samplesperpixel > 3 else set())
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
@@ -88,34 +87,33 @@ def copy_tags(page: tifffile.TiffPage, *, converted: bool, turned: bool) -> tupl
         value: Any = _content(tag)
         if tag.dtype in _RATIONALS:
             value = np.frombuffer(value, page.parent.byteorder + _RATIONALS[tag.dtype]).tolist()
-        elif tag.code == XMP and turned:
-            value = upright_xmp(value)
+        elif tag.code == XMP:
+            value = xmp_without_previews(upright_xmp(value) if turned else value)
+        elif tag.code == PHOTOSHOP:
+            value = photoshop_without_previews(value)
         elif tag.code == _GDAL_METADATA:
             value = _GDAL_STATISTICS.sub(b"", value)
-        copies.append((tag.code, tag.dtype, tag.count, value, True))
+        count = tag.count
+        if isinstance(value, bytes):  # It may have been shortened.
+            count = len(value) * tag.count // max(tag.valuebytecount, 1)
+        if count or not tag.count:
+            copies.append((tag.code, tag.dtype, count, value, True))
     return tuple(copies)
 
 
 def lost_tags(page: tifffile.TiffPage) -> list[str]:
     """The names of the tags that not even a TIFF can keep."""
     names = [f"TIFF tag {tag.name}" for tag in page.tags if _cannot_be_copied(tag)]
-    return names + (["unreadable EXIF tags"] if read_directories(page) is None else [])
+    return names + ([] if read_exif(page).is_whole else ["unreadable EXIF tags"])
 
 
-def read_directories(page: tifffile.TiffPage) -> dict[int, Any] | None:
-    """The page's EXIF and GPS tags, or None if they cannot be read."""
-    if not any(code in page.tags for code in EXIF_DIRECTORIES):
-        return {}
-    exif = Image.Exif()
-    exif.endian, exif.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
-    with open(page.parent.filehandle.path, "rb") as file:
-        try:
-            exif.load_from_fp(file, page.offset)
-        except struct.error:  # Pillow cannot read a big-endian BigTIFF.
-            return None
-        for code in set(exif).difference(EXIF_DIRECTORIES):
-            del exif[code]
-        return exif_tags(exif)
+def read_exif(page: tifffile.TiffPage) -> Exif:
+    """The page's EXIF and GPS directories."""
+    tiff = page.parent
+    if not any(code in page.tags for code in DIRECTORIES):
+        return Exif(byteorder=tiff.byteorder)
+    with open(tiff.filehandle.path, "rb") as file:
+        return Exif.from_tiff(file, page.offset, tiff.byteorder, is_big=tiff.is_bigtiff)
 
 
 def shared_metadata(page: tifffile.TiffPage, copies: tuple[TiffTag, ...]) -> Metadata:
@@ -123,12 +121,15 @@ def shared_metadata(page: tifffile.TiffPage, copies: tuple[TiffTag, ...]) -> Met
     values = {code: value for code, _, _, value, _ in copies}
     is_structured = page.is_shaped or page.is_imagej or page.is_ome
     shared = SHARED_WITH_EXIF - ({DESCRIPTION} if is_structured else set())
-    exif = read_directories(page) or {}
-    for code, kind, _, value, _ in copies:
-        if code in shared and kind in (DATATYPE.ASCII, DATATYPE.BYTE):
-            is_text = kind == DATATYPE.ASCII
-            exif[int(code)] = value.rstrip(b"\0").decode("latin-1") if is_text else value
-    covered = {*exif, DESCRIPTION, ORIENTATION, XMP, PHOTOSHOP, _ICC_PROFILE}
+    is_sideways = page.tags.valueof(ORIENTATION) in SIDEWAYS
+    exif = read_exif(page).upright(is_sideways=is_sideways)
+    fields: Directory = {
+        int(code): Field(kind, count, value)
+        for code, kind, count, value, _ in copies
+        if code in shared and kind in (DATATYPE.ASCII, DATATYPE.BYTE)
+    }
+    exif = replace(exif, tags=exif.tags | fields)
+    covered = {*exif.tags, DESCRIPTION, ORIENTATION, XMP, PHOTOSHOP, _ICC_PROFILE}
     others = [f"TIFF tag {page.tags[code].name}" for code in values if code not in covered]
     kinds = {"ImageJ": page.is_imagej, "OME": page.is_ome, "GeoTIFF": page.is_geotiff}
     metadata = Metadata(
@@ -142,7 +143,6 @@ def shared_metadata(page: tifffile.TiffPage, copies: tuple[TiffTag, ...]) -> Met
     if resolution is None or page.resolutionunit == tifffile.RESUNIT.NONE:
         return metadata
     across, down = page.get_resolution(tifffile.RESUNIT.INCH)
-    is_sideways = page.tags.valueof(ORIENTATION) in SIDEWAYS
     return replace(metadata, dpi=(down, across) if is_sideways else (across, down))
 
 
@@ -162,7 +162,7 @@ def read_no_data(page: tifffile.TiffPage) -> float | None:
 
 
 def _cannot_be_copied(tag: tifffile.TiffTag) -> bool:
-    if tag.code in _OF_THE_STORAGE or tag.code in EXIF_DIRECTORIES:
+    if tag.code in _OF_THE_STORAGE or tag.code in DIRECTORIES:
         return False
     return tag.code in _POINTERS or tag.code == _LAYERS or tag.dtype in _DIRECTORY_TYPES
 

@@ -1,28 +1,25 @@
 """Write pictures as a TIFF: page for page as they were read, or as one new page."""
 
-import re
+from dataclasses import replace
 from typing import IO, Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 import tifffile
-from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from tifffile import DATATYPE
 
 from scalegmrf.imaging.files import tiff_tags
-from scalegmrf.imaging.files.image_metadata import EXIF_DIRECTORIES, Metadata, encodable
+from scalegmrf.imaging.files.exif import DIRECTORIES, Field
+from scalegmrf.imaging.files.image_metadata import Metadata
 from scalegmrf.imaging.files.picture import Picture, TiffPage, TiffTag, as_stored
 
 BIG_SUFFIXES = (".btf", ".tf2", ".tf8")
 """BigTIFF's, in the OME-TIFF specification."""
 # Classic TIFF ends at 4 GiB. The rest is room for tags, and for data that does not compress.
 _MOST_CLASSIC_BYTES = 2**32 - 2**27
-_OME_ROOT = re.compile(rb"""<(?:\w+:)?OME\s[^>]*?\bUUID=["']([^"']+)""")
-_OME_FILE = re.compile(rb"""FileName=(?:"[^"]*"|'[^']*')(\s*>\s*([^<\s]*))""")
 
 
 def write_tiff(file: IO[bytes], name: str, pictures: list[Picture]) -> None:
-    """``name`` is what the file will be called, which OME's metadata records."""
+    """``name`` is what the file will be called."""
     pairs = [(page, p) for p in pictures for page in p.pages or (_new_page(p.metadata),)]
     pairs.sort(key=lambda pair: pair[0].position)
     first: Any = pairs[0][0]
@@ -31,10 +28,10 @@ def write_tiff(file: IO[bytes], name: str, pictures: list[Picture]) -> None:
     # tifffile takes a file's name for a path, and a temporary file's may be a number.
     handle = tifffile.FileHandle(file, mode="wb", name=name, size=0)
     with tifffile.TiffWriter(
-        handle, byteorder=first.byteorder, bigtiff=is_big, ome=False
+        handle, byteorder=first.exif.byteorder, bigtiff=is_big, ome=False
     ) as writer:
         for page, picture in pairs:
-            tags = [_renamed(tag, name) for tag in page.tags] + _write_directories(writer, page)
+            tags = [*page.tags, *_write_exif(writer, page)]
             if picture.white and tiff_tags.LARGEST_VALUE not in [tag[0] for tag in tags]:
                 whites = [picture.white] * len(picture.roles)
                 kind = DATATYPE.SHORT if picture.white < 2**16 else DATATYPE.LONG
@@ -44,13 +41,14 @@ def write_tiff(file: IO[bytes], name: str, pictures: list[Picture]) -> None:
             writer.write(values, **options, extratags=tags, software=False, metadata=None)
 
 
-def names_other_files(picture: Picture) -> bool:
-    """Whether its OME metadata places some of the planes in other files."""
-    tags = (tag for page in picture.pages[:1] for tag in page.tags)
-    for xml in (tag[3] for tag in tags if tag[0] == tiff_tags.DESCRIPTION):
-        if root := _OME_ROOT.search(xml):
-            return any(uuid != root[1] for _, uuid in _OME_FILE.findall(xml))
-    return False
+def with_description(picture: Picture, description: bytes | None) -> Picture:
+    """With another ImageDescription on its first page, or none. Micro-Manager's second stays."""
+    page, *others = picture.pages
+    tags = list(page.tags)
+    at = [tag[0] for tag in tags].index(tiff_tags.DESCRIPTION)
+    tag = tiff_tags.DESCRIPTION, DATATYPE.ASCII, 0, description, True
+    tags[at : at + 1] = [tag] if description else []
+    return replace(picture, pages=(replace(page, tags=tuple(tags)), *others))
 
 
 def _layout(picture: Picture) -> dict[str, Any]:
@@ -91,43 +89,22 @@ def _new_page(metadata: Metadata) -> TiffPage:
     """The page for a picture that came from another format."""
     exif = metadata.with_text_as_exif().exif
     tags: list[TiffTag] = []
-    for code in exif.keys() & tiff_tags.SHARED_WITH_EXIF:
-        if isinstance(value := exif[code], str):
-            tags.append((code, DATATYPE.ASCII, 0, value.encode("latin-1"), True))
-        elif isinstance(value, bytes):
-            tags.append((code, DATATYPE.BYTE, len(value), value, True))
+    for code, value in exif.tags.items():
+        if code in tiff_tags.SHARED_WITH_EXIF and isinstance(value, Field) and value.content:
+            tags.append((code, value.kind, value.n_values, value.content, True))
     for code, part in ((tiff_tags.XMP, metadata.xmp), (tiff_tags.PHOTOSHOP, metadata.photoshop)):
         if part:
             tags.append((code, DATATYPE.BYTE, len(part), part, True))
     options = {"iccprofile": metadata.icc_profile, "resolution": metadata.dpi}
-    directories = {code: exif[code] for code in EXIF_DIRECTORIES if code in exif}
-    return TiffPage(0, 0, options, tuple(tags), directories)
+    directories = {code: exif.tags[code] for code in DIRECTORIES if code in exif.tags}
+    return TiffPage(0, 0, options, tuple(tags), replace(exif, tags=directories))
 
 
-def _write_directories(writer: tifffile.TiffWriter, page: TiffPage) -> list[TiffTag]:
-    """tifffile writes no EXIF, so Pillow's goes ahead of the page. Returns the tags to find it."""
+def _write_exif(writer: tifffile.TiffWriter, page: TiffPage) -> list[TiffTag]:
+    """tifffile writes no EXIF, so ours goes ahead of the page. Returns the tags to find it."""
     file, is_big = writer.filehandle, writer.tiff.is_bigtiff
-    header = {"<": b"II*\0", ">": b"MM\0*"}[page.byteorder] + bytes(4)
-    pointers: list[TiffTag] = []
-    for code, tags in page.directories.items():
-        directory = ImageFileDirectory_v2(
-            b"II+\0" + bytes(12) if is_big else header, header[:2], code
-        )
-        directory.update(encodable(tags))
-        file.write(bytes(file.tell() % 2))
-        kind = DATATYPE.LONG8 if is_big else DATATYPE.LONG
-        # By name, because tifffile drops these tags when they are given by number.
-        pointers.append((tifffile.TIFF.TAGS[code], kind, 1, file.tell(), True))
-        file.write(directory.tobytes(file.tell()))
-    return pointers
-
-
-def _renamed(tag: TiffTag, name: str) -> TiffTag:
-    """OME's metadata names its own file. Left as it is, it would lead readers to the original."""
-    code, kind, count, xml, once = tag
-    root = _OME_ROOT.search(xml) if code == tiff_tags.DESCRIPTION else None
-    if root is None:
-        return tag
-    own = b"FileName=" + quoteattr(name).encode(errors="replace")
-    xml = _OME_FILE.sub(lambda found: own + found[1] if found[2] == root[1] else found[0], xml)
-    return code, kind, count, xml, once
+    content, offsets = page.exif.to_tiff(file.tell(), is_big=is_big)
+    file.write(content)
+    kind = DATATYPE.LONG8 if is_big else DATATYPE.LONG
+    # By name, because tifffile drops these tags when they are given by number.
+    return [(tifffile.TIFF.TAGS[code], kind, 1, offset, True) for code, offset in offsets.items()]

@@ -148,38 +148,6 @@ def test_an_ome_file_keeps_its_series_and_loses_its_stale_pyramid(halve):
         assert np.array_equal(after.series[1].asarray(), other // 2)
 
 
-def ome_xml(own, *files):
-    planes = "".join(
-        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{name}'
-        "</UUID></TiffData>"
-        for z, name in enumerate(files)
-    )
-    return (
-        '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
-        f'UUID="urn:uuid:{own}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" '
-        f'Type="uint16" SizeX="8" SizeY="9" SizeZ="{len(files)}" SizeC="1" SizeT="1">'
-        f'<Channel ID="Channel:0:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
-    )
-
-
-def test_ome_metadata_points_to_the_new_file_and_not_to_the_original(halve):
-    tifffile.imwrite("in.tif", values(9, 8), description=ome_xml("in.tif", "in.tif"), metadata=None)
-    assert halve(target="a&b.tif") == ""
-    with opened("a&b.tif") as file:
-        assert 'FileName="a&amp;b.tif"' in file.ome_metadata
-        assert np.array_equal(file.asarray(), values(9, 8) // 2)
-
-
-def test_the_files_of_an_ome_data_set_are_restored_one_by_one(halve):
-    stack, names = values(2, 9, 8), ("a.tif", "b.tif")
-    Path("out").mkdir()
-    for plane, name in zip(stack, names, strict=True):
-        tifffile.imwrite(name, plane, description=ome_xml(name, *names), metadata=None)
-    for name in names:
-        assert "one file of an OME data set" in halve(name, f"out/{name}")
-    assert np.array_equal(tifffile.imread("out/b.tif"), stack // 2)
-
-
 def test_a_geotiff_keeps_coordinates_gaps_and_mask_but_not_overviews(halve):
     band = values(32, 48)
     band[0, :2] = 100, 200
