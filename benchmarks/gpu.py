@@ -1,4 +1,4 @@
-"""What the E-step and the M-steps ask of a GPU, and how long three cards should take over it.
+"""What the E-step and rough M-steps ask of a GPU, and how long three cards should take over it.
 
 The device code runs on NumPy while its launches, waits, operations and bytes are counted. The
 times for the cards are ESTIMATES from those counts and from data sheets. If this machine has a
@@ -130,7 +130,7 @@ def e_steps(n_rows: int) -> dict[str, Case]:
     }
 
 
-def m_step(model: PrecisionModel, allowed_gap: float, count: int, copies: int = 1) -> Case:
+def m_step(model: PrecisionModel, count: int, copies: int = 1) -> Case:
     """Each component has seen 1,500 patches of like contrast, and now sees as many more."""
     X, mask = patches(3000 * count, seed=2).astype(float), model.pattern(WINDOW.n_features)
     groups = np.array_split(X[np.argsort(X.var(axis=1))], count)
@@ -145,7 +145,7 @@ def m_step(model: PrecisionModel, allowed_gap: float, count: int, copies: int = 
         ]
     )
     problems = copies * [
-        Problem(k, covariance(rows), 3000, last.precision, last.state, allowed_gap)
+        Problem(k, covariance(rows), 3000, last.precision, last.state, ROUGH)
         for k, (rows, last) in enumerate(zip(groups, earlier, strict=True))
     ]
 
@@ -226,11 +226,8 @@ def main() -> None:
     count, copies = (1, 1) if quick else (8, N_COMPONENTS // 8)
     with one_blas_thread():
         cases = e_steps(256 if quick else 8192)
-        cases["Known support, warm rough M-step"] = m_step(known, ROUGH, count, copies)
-        cases["Known support, warm exact M-step"] = m_step(known, 0.0, count)
-        cases["DebiasedGlasso(0.7), warm rough M-step"] = m_step(debiased, ROUGH, count)
-        if not quick:
-            cases["DebiasedGlasso(0.7), warm exact M-step"] = m_step(debiased, 0.0, count)
+        cases["Known support, warm rough M-step"] = m_step(known, count, copies)
+        cases["DebiasedGlasso(0.7), warm rough M-step"] = m_step(debiased, count)
         device, counts = counting_device()
         for name, case in cases.items():
             results[name] = examine(case, device, counts, repeats=1 if quick else 2)

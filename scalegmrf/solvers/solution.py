@@ -1,5 +1,6 @@
 """What every solver returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -30,6 +31,11 @@ def status_of(largest: float, converged: bool, stalled: bool) -> Status:
     return "converged" if converged else "stalled" if stalled else "max_iter"
 
 
+def in_turn(methods: Iterable[str]) -> str:
+    """``Solution.method`` for methods that ran one after the other, or on separate blocks."""
+    return "+".join(dict.fromkeys(name for each in methods for name in each.split("+")))
+
+
 @dataclass(frozen=True)
 class Solution:
     """A precision matrix, and how near it is to the optimum.
@@ -47,6 +53,10 @@ class Solution:
         A bound on how far the objective is above its minimum; infinite if none is known.
     log_det : float or None
         The log-determinant of ``precision``, if the solver came by it on the way.
+    method : str
+        What found it: "proportional_scaling", "covariance_completion", "dual_newton", "newton",
+        "coordinate_descent", "proximal_newton" or "closed_form". If several took part, "+" joins
+        their names in the order in which they ran.
     """
 
     precision: np.ndarray
@@ -54,6 +64,7 @@ class Solution:
     n_iter: int
     gap: float
     log_det: float | None = None
+    method: str = "closed_form"
 
     @property
     def converged(self) -> bool:

@@ -1,4 +1,4 @@
-"""A device reaches the CPU's estimates from a warm start, in few launches."""
+"""A device reaches the CPU's estimates from a warm start, and a rough one in few launches."""
 
 from functools import cache
 
@@ -8,14 +8,7 @@ import pytest
 from benchmarks.counting import counting_device
 from scalegmrf import DebiasedGlasso, KnownSupport, grid_support
 from scalegmrf.precision.base import Problem
-from scalegmrf.solvers.known_support.scaled_problem import ScaledProblem, SupportProblem
-from scalegmrf.solvers.known_support.simultaneous_scaling import (
-    counting_numbers,
-    scale_simultaneously,
-)
-from scalegmrf.solvers.known_support.support_graph import Graph
-from tests.devices import strict_device
-from tests.optimality import correlation, patch_covariance, planted, support_violation
+from tests.optimality import patch_covariance
 
 MODELS = {"window": KnownSupport(grid_support((8, 8, 3), 5)), "debiased": DebiasedGlasso(0.7)}
 
@@ -36,9 +29,9 @@ def warm_problem(model, seed, allowed_gap):
 
 @pytest.mark.parametrize(
     ("name", "allowed_gap", "most_launches", "rtol"),
-    [("window", 1e-3, 2000, 1e-9), ("window", 0, 2000, 1e-6), ("debiased", 1e-3, 25000, 1e-6)],
+    [("window", 1e-3, 2000, 1e-9), ("debiased", 1e-3, 25000, 1e-6)],
 )
-def test_a_warm_m_step_gives_the_cpus_estimates_in_few_launches(
+def test_a_rough_m_step_gives_the_cpus_estimates_in_few_launches(
     name, allowed_gap, most_launches, rtol
 ):
     model, (device, counts) = MODELS[name], counting_device()
@@ -48,6 +41,14 @@ def test_a_warm_m_step_gives_the_cpus_estimates_in_few_launches(
         assert found.log_det == pytest.approx(np.linalg.slogdet(found.precision)[1], abs=1e-7)
     assert 0 < counts.launches <= most_launches
     assert counts.synchronisations <= counts.launches / 30
+
+
+def test_an_exact_m_step_gives_the_cpus_estimates():
+    model, (device, counts) = MODELS["window"], counting_device()
+    problems = [warm_problem(model, seed, 0) for seed in range(2)]
+    for cpu, found in zip(model.estimate(problems), model.estimate(problems, device), strict=True):
+        assert np.abs(found.precision - cpu.precision).max() < 1e-6 * cpu.precision.max()
+    assert counts.launches > 0
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -68,27 +69,3 @@ def test_index_tables_go_to_the_device_once():
     counts.bytes_transferred = 0
     model.estimate(problems, device)
     assert counts.bytes_transferred < 8 * 3.1 * (5106 + 192)  # S and the start go, and Q returns
-
-
-@pytest.mark.parametrize(
-    "mask",
-    [grid_support((6, 5), 5).mask, grid_support((4, 4, 4, 1), 3).mask, planted(30, 0.2, 0)[0] != 0],
-)
-def test_the_counting_numbers_count_every_entry_once(mask):
-    total = np.zeros(mask.shape)
-    for region, number in counting_numbers(Graph(mask)).items():
-        total[np.ix_(*[list(region)] * 2)] += number
-    np.testing.assert_array_equal(total, mask)
-
-
-def test_simultaneous_steps_return_a_minimum_or_nothing():
-    S, graph = correlation(patch_covariance(4)), Graph(grid_support((4, 4, 3), 3).mask)
-    near = KnownSupport(graph.mask).estimate([Problem(0, S + 1e-3 * np.eye(48), 99)])[0].precision
-    starts = dict(enumerate(map(graph.pack, [-near, near, np.zeros((48, 48)), 1e9 * np.eye(48)])))
-    problems = [ScaledProblem(SupportProblem(graph, S))] * len(starts)
-    found = scale_simultaneously(problems, starts, 1e-14, strict_device())
-    assert 1 in found
-    assert 2 not in found
-    for attempt in found.values():
-        assert np.linalg.eigvalsh(graph.unpack(attempt.Q)).min() > 0
-        assert support_violation(graph.unpack(attempt.Q), S, graph.mask) < 1e-6

@@ -17,6 +17,8 @@ from scalegmrf.solvers.linalg.lapack import inverse, log_det
 from scalegmrf.solvers.linalg.sparse_rows import padded
 from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, Status, rounding_floor
 
+_NAME = "coordinate_descent"
+
 
 def descend(
     S: np.ndarray, penalty: np.ndarray, start: np.ndarray | None, tol: float, max_iter: int
@@ -49,7 +51,7 @@ def _descend(
     for count in range(1, max_iter + 1):
         change = _sweep(W, S, penalty, B, diagonal, accuracy, relaxation)
         if not (np.isfinite(change) and diagonal.max() < LARGEST_PRECISION):
-            return Solution(np.eye(n), "stalled", count, np.inf)
+            return Solution(np.eye(n), "stalled", count, np.inf, method=_NAME)
         changes.append(change)
         goal = max(min(tol, 0.2), rounding_floor(diagonal.sum(), n))
         if change * gap_per_change <= goal or count == max_iter:
@@ -65,8 +67,10 @@ def _descend(
         if not cautious:
             relaxation = reviewed_relaxation(relaxation, changes)
     if np.isnan(log_det(Q)):
-        return Solution(np.eye(n), "stalled" if status == "converged" else status, count, np.inf)
-    return Solution(Q, status, count, gap if gap < 0.25 else np.inf)
+        return Solution(
+            np.eye(n), "stalled" if status == "converged" else status, count, np.inf, method=_NAME
+        )
+    return Solution(Q, status, count, gap if gap < 0.25 else np.inf, method=_NAME)
 
 
 def dual_point(S: np.ndarray, penalty: np.ndarray, Q: np.ndarray) -> np.ndarray | None:

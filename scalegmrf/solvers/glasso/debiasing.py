@@ -57,8 +57,8 @@ def solve_debiased_glasso(
     start : (n, n) array, optional
         A guess at the *graphical lasso's* solution.
     tol, max_iter
-        For the refit, as for ``solve_known_support``. The result's ``n_iter`` and ``gap`` are the
-        refit's too; it has converged only if both stages did.
+        For the refit, as for ``solve_known_support``. The result's ``n_iter``, ``gap`` and
+        ``method`` are the refit's too; it has converged only if both stages did.
 
     Raises
     ------

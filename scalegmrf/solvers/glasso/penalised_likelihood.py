@@ -14,7 +14,7 @@ from scalegmrf.solvers.glasso.proximal_newton import proximal_newton
 from scalegmrf.solvers.linalg.connected_components import block_of, components, solve_by_blocks
 from scalegmrf.solvers.linalg.device_algebra import groups_that_fit
 from scalegmrf.solvers.linalg.lapack import inverse, log_det
-from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution
+from scalegmrf.solvers.solution import LARGEST_PRECISION, Solution, in_turn
 
 NO_ESTIMATE = (
     "the graphical lasso has no solution: S is singular where the penalty is zero or too small to "
@@ -168,7 +168,8 @@ def _by_descent(problem: GlassoProblem, tol: float, max_iter: int) -> Solution:
         return first
     steps = min(max_iter - first.n_iter, _MAX_RESCUE_STEPS)
     (second,) = _by_newton([replace(problem, start=first.precision)], HOST, tol, steps)
-    return replace(second, n_iter=first.n_iter + second.n_iter)
+    method = in_turn([first.method, second.method])
+    return replace(second, n_iter=first.n_iter + second.n_iter, method=method)
 
 
 def _unpenalised(problem: GlassoProblem) -> Solution:

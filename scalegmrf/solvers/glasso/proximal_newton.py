@@ -72,7 +72,13 @@ def proximal_newton(
     gap = xp.where(gap <= 0.25, gap, xp.inf)
     reports = zip(*(device.get(x).ravel() for x in (converged, stalled, n_iter, gap)), strict=True)
     return [
-        Solution(Q, status_of(np.trace(Q), done, stuck), int(count), float(bound))
+        Solution(
+            Q,
+            status_of(np.trace(Q), done, stuck),
+            int(count),
+            float(bound),
+            method="proximal_newton",
+        )
         for Q, (done, stuck, count, bound) in zip(device.get(point.Q), reports, strict=True)
     ]
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from scalegmrf.jit import kernel
 from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem
-from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.column_updates import (
     primal_and_gap,
     replace_column,
@@ -38,15 +37,16 @@ def suits_completion(problem: ScaledProblem) -> bool:
 def complete(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:
     """Sweep until the duality gap is below ``tol`` or plainly will not be within the budget."""
     graph, (S, start) = problem.graph, problem.whole()
-    n, W = graph.n, padded(_first_completion(graph, S, start))
+    n, mask = graph.n, graph.mask
+    W = padded(_first_completion(mask, S, start))
     B, diagonal = np.zeros((n, n)), np.ones(n)
     # This is the graphical lasso with no penalty on the graph, and off it one that forbids edges.
-    penalty = np.where(graph.mask, 0.0, 2.0)
+    penalty = np.where(mask, 0.0, 2.0)
     budget, relaxation, gap_per_change = min(max_iter, _SWEEP_BUDGET), 1.0, 0.2
     changes: list[float] = []
     count = 0
     while count < budget:
-        change, feasible = _sweep(W, S, graph.mask, B, diagonal, relaxation)
+        change, feasible = _sweep(W, S, mask, B, diagonal, relaxation)
         count += 1
         if not (np.isfinite(change) and diagonal.max() < LARGEST_PRECISION):
             break
@@ -72,18 +72,18 @@ def complete(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:
     return Attempt(graph.pack(primal_and_gap(W, S, penalty, B, diagonal)[0]), count, np.inf)
 
 
-def _first_completion(graph: Graph, S: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+def _first_completion(mask: np.ndarray, S: np.ndarray, start: np.ndarray | None) -> np.ndarray:
     """The best W that agrees with S on the graph, or else a guess that is positive definite."""
     guess = None if start is None else inverse(start)
     if guess is None:
-        guess = np.eye(graph.n)
+        guess = np.eye(len(S))
     else:
         deviations = np.sqrt(np.diagonal(guess))
         guess /= np.outer(deviations, deviations)
-    candidates = [np.where(graph.mask, S, guess), S]
+    candidates = [np.where(mask, S, guess), S]
     values = np.nan_to_num([log_det(W) for W in candidates], nan=-np.inf)
     # A nearly singular S is feasible, but slower to leave than the guess is to repair.
-    if values.max() > log_det(guess) - graph.n:
+    if values.max() > log_det(guess) - len(S):
         return candidates[values.argmax()]
     return guess
 

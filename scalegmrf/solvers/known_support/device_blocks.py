@@ -3,23 +3,24 @@
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.solvers.known_support.support_graph import Cliques, Graph
+from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.conjugate_gradients import Array
 from scalegmrf.solvers.linalg.device_algebra import checked_cholesky, invert
 from scalegmrf.solvers.solution import LARGEST_PRECISION
 
 
 class DeviceBlocks:
-    """Index tables on a device, for cliques that cover a graph.
+    """Index tables on a device, for the cliques that cover a graph.
 
     Packed matrices are (B, m). The blocks of all the cliques are laid end to end in one row.
     """
 
-    def __init__(self, graph: Graph, cliques: Cliques, device: Device) -> None:
+    def __init__(self, graph: Graph, device: Device) -> None:
         self.device, self.xp, self.n = device, device.xp, graph.n
+        cliques = graph.cliques
         length, sizes, slots = len(graph.rows), cliques.sizes, cliques.slots.astype(np.int64)
         self.identity, self.weights = device.put(1.0 * graph.diagonal), device.put(graph.weights)
-        self._slots, self._entries = device.put(slots), device.put(graph.entries)
+        self._slots = device.put(slots)
         self._dense = device.put(graph.unpack(np.arange(1, length + 1)).ravel())
         # Blocks of one size are inverted in one call.
         size_of = np.repeat(sizes, sizes**2)
@@ -34,9 +35,6 @@ class DeviceBlocks:
         self._terms = device.put(terms.ravel())
         self.bytes_needed = 8 * (10 * graph.n**2 + 8 * len(slots) + 2 * terms.size)
         """An upper estimate of one problem's share of a batch at work, temporaries included."""
-
-    def pack(self, matrices: Array) -> Array:
-        return self.xp.take(self.xp.reshape(matrices, (-1, self.n**2)), self._entries, axis=1)
 
     def unpack(self, packed: Array) -> Array:
         return self.xp.reshape(self._gather(packed, self._dense), (-1, self.n, self.n))

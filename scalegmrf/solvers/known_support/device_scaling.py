@@ -39,7 +39,7 @@ class _CliqueTables(DeviceBlocks):
 
     def __init__(self, graph: Graph, device: Device) -> None:
         cliques, sizes = graph.cliques, graph.cliques.sizes
-        super().__init__(graph, cliques, device)
+        super().__init__(graph, device)
         members, ends = device.put(cliques.members), np.cumsum(sizes**2)
         # Cliques come by falling first member, so the last variables drop out as a sweep goes on.
         needed = np.maximum.accumulate(cliques.members[cliques.starts[1:] - 1][::-1])[::-1] + 1

@@ -28,14 +28,13 @@ def misses_few_edges(problem: SupportProblem) -> bool:
 
     It needs little compiled code, so the first fit of a narrow table starts much sooner.
     """
-    n = problem.graph.n
-    return problem.is_whole and n * (n + 1) // 2 - len(problem.graph.rows) <= _FEW_UNKNOWNS
+    return problem.is_whole and problem.graph.n_missing <= _FEW_UNKNOWNS
 
 
 def fill_missing(problem: ScaledProblem, tol: float, max_iter: int) -> Attempt:
     """Step until the duality gap is below ``tol`` or stops falling. All of S must be definite."""
     graph, (S, start) = problem.graph, problem.whole()
-    if graph.mask.all():
+    if not graph.n_missing:
         Q = inverse(S)
         if Q is None or not Q.max() < LARGEST_PRECISION:
             return Attempt(problem.S, 0, np.inf)

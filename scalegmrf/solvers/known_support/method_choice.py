@@ -1,12 +1,14 @@
 """Which method solves a problem on a known support: a fast one if it suits, else Newton's.
 
-The choice depends on the problem alone. A device takes over the steps that it can run in batches,
-and the rest stay on the host, so that a rough solve ends at the same point on any hardware. The
-host also finishes the rare problem that is too ill-conditioned for those steps.
+``_FAST_METHODS`` is the choice, which depends on the problem alone. A device takes over the steps
+that it can run in batches, and the rest stay on the host, so that a rough solve ends at the same
+point on any hardware. The host also finishes the rare problem too ill-conditioned for those steps.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -24,11 +26,10 @@ from scalegmrf.solvers.known_support.proportional_scaling import (
     suits_scaling,
 )
 from scalegmrf.solvers.known_support.scaled_problem import Attempt, ScaledProblem, SupportProblem
-from scalegmrf.solvers.known_support.simultaneous_scaling import scale_simultaneously
 from scalegmrf.solvers.known_support.support_graph import Graph
 from scalegmrf.solvers.linalg.connected_components import block_of, solve_by_blocks
 from scalegmrf.solvers.linalg.device_algebra import groups_that_fit
-from scalegmrf.solvers.solution import Solution
+from scalegmrf.solvers.solution import Solution, in_turn
 
 MAX_ITER = 400
 """Enough for the fast methods to spend their budgets and leave Newton's method its steps."""
@@ -62,6 +63,72 @@ class _Unfinished:
     problem: ScaledProblem
     starts: list[np.ndarray]
     steps_taken: int = 0
+    methods: tuple[str, ...] = ()
+    """Those that made the starts."""
+
+
+@dataclass(frozen=True)
+class _FastMethod:
+    """A row of the table below."""
+
+    name: str
+    suits: Callable[[ScaledProblem], bool]
+    run: Callable[[ScaledProblem, Goal], Attempt]
+    on_giving_up: Literal["forget", "keep as a start", "hand to newton"]
+    """The first two go on down the table."""
+
+
+def _misses_few_edges(problem: ScaledProblem) -> bool:
+    return misses_few_edges(problem.original)
+
+
+def _is_like_a_grid(problem: ScaledProblem) -> bool:
+    return suits_scaling(problem.graph)
+
+
+def _is_small_or_cold(problem: ScaledProblem) -> bool:
+    graph = problem.graph
+    could_pay = graph.n <= _FEW_VARIABLES or not (_is_dense(graph) or problem.is_warm)
+    return could_pay and suits_completion(problem)
+
+
+def _has_most_edges(problem: ScaledProblem) -> bool:
+    return _is_dense(problem.graph) and not _misses_few_edges(problem)  # or it has been tried
+
+
+def _is_dense(graph: Graph) -> bool:
+    return 3 * len(graph.rows) > graph.n**2
+
+
+def _fill_exactly(problem: ScaledProblem, goal: Goal) -> Attempt:
+    return fill_missing(problem, goal.tol, goal.max_iter // 3)
+
+
+def _sweep(problem: ScaledProblem, goal: Goal) -> Attempt:
+    if problem.has_singular_clique:
+        return Attempt(problem.S, 0, np.inf)
+    return _unless_to_be_checked(scale_proportionally(problem, _sweeping(problem, goal)), goal)
+
+
+def _on_the_dual(
+    method: Callable[[ScaledProblem, float, int], Attempt], problem: ScaledProblem, goal: Goal
+) -> Attempt:
+    """These do not descend from a start, so only a small gap shows that they did it no harm."""
+    tol = goal.tol
+    if goal.rough and problem.graph.n > _FEW_VARIABLES and not problem.is_warm:
+        tol = max(tol, _LEFT_BY_NEWTON * problem.original.small_gain(_SMALL_NEWTON_STEP))
+    return method(problem, tol, goal.max_iter // 3)
+
+
+_complete, _fill = partial(_on_the_dual, complete), partial(_on_the_dual, fill_missing)
+
+# Each that suits a problem is tried in turn. Newton's method takes what none of them finishes.
+_FAST_METHODS = (
+    _FastMethod("dual_newton", _misses_few_edges, _fill_exactly, "forget"),
+    _SCALING := _FastMethod("proportional_scaling", _is_like_a_grid, _sweep, "hand to newton"),
+    _FastMethod("covariance_completion", _is_small_or_cold, _complete, "keep as a start"),
+    _FastMethod("dual_newton", _has_most_edges, _fill, "keep as a start"),
+)
 
 
 def maximise_likelihoods(
@@ -81,7 +148,7 @@ def maximise_likelihoods(
             for problem in problems
         ]
     else:  # every method ends at the same minimum
-        outcomes = [_warmed_up(ScaledProblem(problem), [], goal) for problem in problems]
+        outcomes = [_warmed_up(ScaledProblem(problem), {}, goal) for problem in problems]
     return _finish_on_device(outcomes, goal, device)
 
 
@@ -127,7 +194,7 @@ def _by_blocks(
 
     def solve_block(members: np.ndarray) -> Solution:
         block = SupportProblem(
-            Graph(block_of(graph.mask, members)),
+            graph.among(members),
             block_of(problem.S, members),
             None if start is None else block_of(start, members),
             problem.n_samples,
@@ -139,33 +206,16 @@ def _by_blocks(
 
 def _first_try(original: SupportProblem, goal: Goal) -> Solution | _Unfinished:
     """The fast methods that suit the problem, on the host."""
-    problem, graph = ScaledProblem(original), original.graph
-    if misses_few_edges(original):
-        attempt = fill_missing(problem, goal.tol, goal.max_iter // 3)
-        if np.isfinite(attempt.gap):
-            return problem.solved(attempt)
-    if suits_scaling(graph):
-        if problem.has_singular_clique:
-            return problem.no_estimate()
-        return _after_scaling(
-            problem, scale_proportionally(problem, _sweeping(problem, goal)), goal
-        )
-
-    few, nearly_complete = graph.n <= _FEW_VARIABLES, 3 * len(graph.rows) > graph.n**2
-    dual_methods = []
-    if (few or not (nearly_complete or problem.is_warm)) and suits_completion(problem):
-        dual_methods.append(complete)
-    if nearly_complete and not misses_few_edges(original):
-        dual_methods.append(fill_missing)
-    tol, attempts = goal.tol, []
-    # These do not descend from the start, so only a small gap shows that they did no harm.
-    if goal.rough and not few and not problem.is_warm:
-        tol = max(tol, _LEFT_BY_NEWTON * original.small_gain(_SMALL_NEWTON_STEP))
-    for method in dual_methods:
-        attempts.append(method(problem, tol, goal.max_iter // 3))
-        if np.isfinite(attempts[-1].gap):
-            return problem.solved(attempts[-1])
-    return _warmed_up(problem, attempts, goal)
+    problem, kept = ScaledProblem(original), {}
+    for method in _FAST_METHODS:
+        if not method.suits(problem):
+            continue
+        attempt = method.run(problem, goal)
+        if np.isfinite(attempt.gap) or method.on_giving_up == "hand to newton":
+            return _outcome(problem, method, attempt)
+        if method.on_giving_up == "keep as a start":
+            kept[method.name] = attempt
+    return _warmed_up(problem, kept, goal)
 
 
 def _sweeping(problem: ScaledProblem, goal: Goal) -> StoppingRule:
@@ -175,48 +225,44 @@ def _sweeping(problem: ScaledProblem, goal: Goal) -> StoppingRule:
     return StoppingRule(problem.graph.n, tol, goal.max_iter // 2, small_gain)
 
 
+def _unless_to_be_checked(swept: Attempt, goal: Goal) -> Attempt:
+    """The gap of sweeps is an estimate, which a certified solve does not accept."""
+    return replace(swept, gap=np.inf) if goal.certified else swept
+
+
 def _scaled_on_device(
     problems: list[ScaledProblem], goal: Goal, device: Device
 ) -> list[Solution | _Unfinished]:
-    attempts: dict[int, Attempt] = {}
-
-    def sweep_the_rest(stage: Goal) -> dict[int, Attempt]:
-        left = [k for k in range(len(problems)) if k not in attempts]
-        rules = [_sweeping(problems[k], stage) for k in left]
-        swept = scale_on_device([problems[k] for k in left], rules, device) if left else []
-        return dict(zip(left, swept, strict=True))
-
-    if not goal.rough:  # a rough solve must take the host's steps, to end where the host does
-        starts = {k: each.start for k, each in enumerate(problems) if each.start is not None}
-        attempts |= scale_simultaneously(problems, starts, goal.tol, device)
-        warmed = sweep_the_rest(replace(goal, max_iter=2 * _WARM_UP_SWEEPS))
-        starts = {k: attempt.Q for k, attempt in warmed.items()}
-        attempts |= scale_simultaneously(problems, starts, goal.tol, device)
-    attempts |= sweep_the_rest(goal)
-    return [_after_scaling(problem, attempts[k], goal) for k, problem in enumerate(problems)]
+    attempts = scale_on_device(problems, [_sweeping(each, goal) for each in problems], device)
+    return [
+        _outcome(problem, _SCALING, _unless_to_be_checked(swept, goal))
+        for problem, swept in zip(problems, attempts, strict=True)
+    ]
 
 
-def _after_scaling(problem: ScaledProblem, swept: Attempt, goal: Goal) -> Solution | _Unfinished:
-    if np.isfinite(swept.gap) and not goal.certified:
-        return problem.solved(swept)
+def _outcome(
+    problem: ScaledProblem, method: _FastMethod, attempt: Attempt
+) -> Solution | _Unfinished:
+    if np.isfinite(attempt.gap):
+        return problem.solved(attempt, method.name)
     if problem.has_singular_clique:
         return problem.no_estimate()
-    return _Unfinished(problem, [swept.Q], swept.count)
+    return _Unfinished(problem, [attempt.Q], attempt.count, (method.name,))
 
 
 def _warmed_up(
-    problem: ScaledProblem, attempts: list[Attempt], goal: Goal
+    problem: ScaledProblem, kept: dict[str, Attempt], goal: Goal
 ) -> Solution | _Unfinished:
-    """Starts for Newton's method: the warm one or a few sweeps, and what the attempts left."""
+    """Starts for Newton's method: the warm one or a few sweeps, and what other methods left."""
     if problem.has_singular_clique:
         return problem.no_estimate()
     if problem.start is not None and problem.is_warm:
-        own = Attempt(problem.start, 0, np.inf)
+        own, methods = Attempt(problem.start, 0, np.inf), (*kept,)
     else:
-        sweeps = min(_WARM_UP_SWEEPS, goal.max_iter // 4)
-        own = scale_proportionally(problem, StoppingRule(problem.graph.n, 0.0, sweeps))
-    attempts = [own, *attempts]
-    return _Unfinished(problem, [a.Q for a in attempts], sum(a.count for a in attempts))
+        rule = StoppingRule(problem.graph.n, 0.0, min(_WARM_UP_SWEEPS, goal.max_iter // 4))
+        own, methods = scale_proportionally(problem, rule), (*kept, _SCALING.name)
+    attempts = [own, *kept.values()]
+    return _Unfinished(problem, [a.Q for a in attempts], sum(a.count for a in attempts), methods)
 
 
 def _finish_on_host(
@@ -272,6 +318,10 @@ def _finish(
         batch.device.put(np.array(small_gains)[:, None]) if goal.rough else None,
     )
     return [
-        each.problem.unscaled(solution, each.steps_taken)
+        replace(
+            each.problem.unscaled(solution),
+            n_iter=each.steps_taken + solution.n_iter,
+            method=in_turn([*each.methods, solution.method]),
+        )
         for each, solution in zip(left, solutions, strict=True)
     ]

@@ -153,4 +153,6 @@ def _collect(batch: Batch, S: Array, point: Point, running: list[_Progress]) -> 
     log_dets = batch.device.get(batch.dot(point.Q, S) - point.value)[:, 0].tolist()
     found = zip(running, batch.graphs, batch.get(point.Q), log_dets, strict=True)
     for each, graph, Q, log_det in found:
-        each.solution = Solution(graph.unpack(Q), each.status, each.n_iter, each.gap, log_det)
+        each.solution = Solution(
+            graph.unpack(Q), each.status, each.n_iter, each.gap, log_det, "newton"
+        )

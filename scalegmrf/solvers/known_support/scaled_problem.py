@@ -82,16 +82,16 @@ class ScaledProblem:
         usable = start is not None and self.start is not None
         return self.original.S / scales, start * scales if usable else None
 
-    def solved(self, attempt: Attempt) -> Solution:
+    def solved(self, attempt: Attempt, method: str) -> Solution:
         """In the original units, an attempt that did not give up."""
-        precision, log_det = self.graph.unpack(attempt.Q / self.scales), attempt.log_det
-        return Solution(precision, "converged", attempt.count, attempt.gap, self._shifted(log_det))
+        precision = self.graph.unpack(attempt.Q / self.scales)
+        log_det = self._shifted(attempt.log_det)
+        return Solution(precision, "converged", attempt.count, attempt.gap, log_det, method)
 
-    def unscaled(self, solution: Solution, earlier_steps: int) -> Solution:
+    def unscaled(self, solution: Solution) -> Solution:
         return replace(
             solution,
             precision=solution.precision / np.outer(self.deviations, self.deviations),
-            n_iter=solution.n_iter + earlier_steps,
             log_det=self._shifted(solution.log_det),
         )
 

@@ -1,17 +1,22 @@
 """A support as the solvers see it: its entries in a list, and cliques that cover them."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from scalegmrf.backend import Device
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.linalg.connected_components import components
 
 T = TypeVar("T")
+
+# About 50 MB with their cliques and neighbours: a hundred graphs the size of a colour patch's.
+_MOST_SHARED_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Cliques:
 
 
 class Neighbours(NamedTuple):
-    """Every entry of a mask, row by row: row i is ``members[starts[i]:starts[i + 1]]``."""
+    """Every entry of both triangles, in order: row i is ``members[starts[i]:starts[i + 1]]``."""
 
     starts: np.ndarray
     members: np.ndarray
@@ -40,20 +45,61 @@ class Neighbours(NamedTuple):
 
 
 class Graph:
-    """The upper triangle of a mask, row by row. A *packed* matrix lists its values there."""
+    """The entries of an upper triangle, row by row. A *packed* matrix lists its values there.
 
-    def __init__(self, mask: np.ndarray) -> None:
-        self.mask = np.array(mask, order="C")
-        self.n = len(mask)
-        self.rows, self.columns = _upper_entries(self.mask, np.count_nonzero(self.mask))
+    It holds no (n, n) array. Only ``mask``, ``pack`` and ``unpack`` deal in them.
+    """
+
+    def __init__(self, links: Any) -> None:
+        """From the nonzeros of a symmetric (n, n) array or SciPy sparse matrix.
+
+        A solver's graph has the whole diagonal among them.
+        """
+        n = links.shape[0]
+        if sparse.issparse(links):
+            rows, columns = links.nonzero()
+            entries = np.unique(rows.astype(np.int64) * n + columns)
+        else:
+            entries = np.flatnonzero(links)
+        rows, columns = np.divmod(entries, n)
+        self._hold(n, entries[rows <= columns])
+
+    @classmethod
+    def from_entries(cls, n: int, entries: np.ndarray) -> Self:
+        """From the increasing positions ``i * n + j``, with i ≤ j."""
+        graph = cls.__new__(cls)
+        graph._hold(n, entries)
+        return graph
+
+    def _hold(self, n: int, entries: np.ndarray) -> None:
+        self.n = int(n)
+        self.entries = np.asarray(entries, np.int64)
+        """Where each packed value is in the flattened (n, n) matrix."""
+        self.rows, self.columns = np.divmod(self.entries, self.n)
         self.diagonal = self.rows == self.columns
         self.weights = np.where(self.diagonal, 1.0, 2.0)
         """tr(AB) = Σ weights · a · b for packed a and b."""
         self.bandwidth = int((self.columns - self.rows).max(initial=0))
-        self.entries = self.rows * self.n + self.columns
-        """Where each packed value is in the flattened (n, n) matrix."""
         self._lower = self.columns * self.n + self.rows
         self._kept: dict[tuple, Any] = {}
+
+    @property
+    def n_missing(self) -> int:
+        """The entries of the upper triangle that are off the graph."""
+        return self.n * (self.n + 1) // 2 - len(self.entries)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """(n, n) booleans, made anew each time."""
+        return self.unpack(np.ones(len(self.entries), bool))
+
+    def among(self, members: np.ndarray) -> "Graph":
+        """The graph on these variables, which are in increasing order."""
+        numbers = np.full(self.n, -1)
+        numbers[members] = np.arange(len(members))
+        rows, columns = numbers[self.rows], numbers[self.columns]
+        entries = rows * len(members) + columns
+        return Graph.from_entries(len(members), entries[(rows >= 0) & (columns >= 0)])
 
     def kept_for(self, device: Device, build: Callable[["Graph", Device], T]) -> T:
         """``build(self, device)``, which is made once and lives as long as the graph."""
@@ -72,7 +118,10 @@ class Graph:
 
     @cached_property
     def components(self) -> np.ndarray:
-        return components(self.mask)
+        """Each variable's connected component."""
+        starts = np.searchsorted(self.rows, np.arange(self.n + 1))
+        upper = sparse.csr_array((self.weights, self.columns, starts), (self.n, self.n))
+        return connected_components(upper, directed=False)[1]
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -92,38 +141,36 @@ class Graph:
     @cached_property
     def cliques(self) -> Cliques:
         """Maximal cliques that cover every entry, ordered by falling first member."""
-        starts, members = _greedy_cover(self.mask)
+        starts, members = _greedy_cover(self.neighbours[:3], len(self.entries))
         order = np.argsort(-members[starts[:-1]], kind="stable")
         sizes = np.diff(starts)[order]
         shifts = np.repeat(starts[order] - (np.cumsum(sizes) - sizes), sizes)
-        return self.as_cliques(members[np.arange(len(members)) + shifts], sizes)
-
-    def as_cliques(self, members: np.ndarray, sizes: np.ndarray) -> Cliques:
-        """The cliques of these sizes whose members are laid end to end."""
+        members = members[np.arange(len(members)) + shifts]
         starts = np.concatenate([[0], np.cumsum(sizes)])
-        slot_of = self.unpack(np.arange(len(self.rows)))
-        return Cliques(starts, members, _blocks(slot_of, starts, members, int(sizes @ sizes)))
+        slots = _all_block_slots(self.neighbours[:3], starts, members, int(sizes @ sizes))
+        return Cliques(starts, members, slots)
 
 
-def shared_graph(mask: np.ndarray) -> Graph:
-    """The Graph of a mask that will be seen again, kept by content for this process."""
-    return _graph_of_bits(np.packbits(mask).tobytes(), len(mask))
+_shared: dict[tuple[int, bytes], Graph] = {}  # the most recently used is last
+_sharing = threading.Lock()
 
 
-@lru_cache(maxsize=256)
-def _graph_of_bits(bits: bytes, n: int) -> Graph:
-    return Graph(np.unpackbits(np.frombuffer(bits, np.uint8), count=n * n).reshape(n, n) != 0)
+def shared_graph(links: Any) -> Graph:
+    """A Graph that will be seen again, or that of a matrix, so that its cliques are found once.
 
-
-@kernel
-def _upper_entries(mask: np.ndarray, n_links: int) -> tuple[np.ndarray, np.ndarray]:
-    n, count = len(mask), 0
-    rows, columns = np.empty((2, (n_links + n) // 2 + 1), np.int64)
-    for i in range(n):
-        for j in range(i, n):
-            rows[count], columns[count] = i, j
-            count += mask[i, j]
-    return rows[:count], columns[:count]
+    This process keeps the most recent ones by their content, up to a fixed number of entries.
+    """
+    graph = links if isinstance(links, Graph) else Graph(links)
+    if len(graph.entries) > _MOST_SHARED_ENTRIES:
+        return graph
+    key = graph.n, graph.entries.tobytes()
+    with _sharing:
+        _shared[key] = found = _shared.pop(key, graph)
+        if found is graph:
+            total = sum(len(each.entries) for each in _shared.values())
+            while total > _MOST_SHARED_ENTRIES:
+                total -= len(_shared.pop(next(iter(_shared))).entries)
+    return found
 
 
 @kernel
@@ -145,59 +192,88 @@ def _neighbours(n: int, rows: np.ndarray, columns: np.ndarray) -> tuple:
 
 
 @kernel
-def _greedy_cover(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _greedy_cover(lists: tuple, n_entries: int) -> tuple[np.ndarray, np.ndarray]:
     """Grow a clique from each entry not yet covered, by the vertex that covers most new ones.
 
     On a grid this finds exactly the blocks of half a window, so no geometry is needed.
     """
-    n = len(mask)
-    covered = np.zeros((n, n), np.bool_)
-    candidates, gains = np.empty(n, np.int64), np.empty(n, np.int64)
-    inside = np.zeros(n, np.bool_)
+    firsts, neighbours, slots = lists
+    n = len(firsts) - 1
+    covered = np.zeros(n_entries, np.bool_)
+    candidates, gains, clique = np.empty((3, n), np.int64)
     starts, members = [0], [0][:0]
     for i in range(n):
-        for shift in range(1, n - i + 1):
-            j = i + shift if i + shift < n else i  # the diagonal last, for isolated vertices
-            if not mask[i, j] or covered[i, j]:
+        is_isolated = firsts[i + 1] - firsts[i] == 1
+        for at in range(firsts[i], firsts[i + 1]):
+            chosen = np.int64(neighbours[at])
+            if covered[slots[at]] or (chosen == i and not is_isolated):
                 continue
-            inside[i] = inside[j] = True
-            count = 0
-            for v in range(n):
-                if mask[i, v] and mask[j, v] and not inside[v]:
-                    candidates[count] = v
-                    gains[count] = 2 - int(covered[i, v]) - int(covered[j, v])
-                    count += 1
+            clique[0], size, count = i, 1, 0
+            for k in range(firsts[i], firsts[i + 1]):
+                candidates[count], gains[count] = neighbours[k], not covered[slots[k]]
+                count += neighbours[k] != i
             while count:
+                _insert_in_order(chosen, clique, size)
+                size += 1
+                count = _keep_linked(lists, chosen, covered, candidates[:count], gains)
                 best = 0
                 for k in range(count):
                     if gains[k] > gains[best]:
                         best = k
-                chosen, kept = candidates[best], 0
-                inside[chosen] = True
-                for k in range(count):
-                    v = candidates[k]
-                    if v != chosen and mask[chosen, v]:
-                        candidates[kept], gains[kept] = v, gains[k] + 1 - int(covered[chosen, v])
-                        kept += 1
-                count = kept
-            for v in range(n):
-                if inside[v]:
-                    members.append(v)
-                    inside[v] = False
-            for a in range(starts[-1], len(members)):
-                for b in range(starts[-1], len(members)):
-                    covered[members[a], members[b]] = True
+                chosen = candidates[best]
+            block = np.empty(size * size, np.uint32)
+            _find_block_slots(lists, clique[:size], block)
+            for slot in block:
+                covered[slot] = True
+            for k in range(size):
+                members.append(clique[k])
             starts.append(len(members))
     return np.array(starts), np.array(members)
 
 
 @kernel
-def _blocks(matrix: np.ndarray, starts: np.ndarray, members: np.ndarray, total: int) -> np.ndarray:
-    blocks = np.empty(total, np.uint32)
-    at = 0
-    for c in range(len(starts) - 1):
-        for a in range(starts[c], starts[c + 1]):
-            for b in range(starts[c], starts[c + 1]):
-                blocks[at] = matrix[members[a], members[b]]
+def _insert_in_order(vertex: int, clique: np.ndarray, size: int) -> None:
+    while size and clique[size - 1] > vertex:
+        clique[size] = clique[size - 1]
+        size -= 1
+    clique[size] = vertex
+
+
+@kernel
+def _keep_linked(
+    lists: tuple, vertex: int, covered: np.ndarray, candidates: np.ndarray, gains: np.ndarray
+) -> int:
+    """Move the neighbours of ``vertex`` to the front, add their new entries, and count them."""
+    firsts, neighbours, slots = lists
+    at, last, kept = firsts[vertex], firsts[vertex + 1] - 1, 0
+    for k in range(len(candidates)):
+        v = candidates[k]
+        while at < last and neighbours[at] < v:
+            at += 1
+        if neighbours[at] == v and v != vertex:
+            candidates[kept], gains[kept] = v, gains[k] + (not covered[slots[at]])
+            kept += 1
+    return kept
+
+
+@kernel
+def _find_block_slots(lists: tuple, clique: np.ndarray, block: np.ndarray) -> None:
+    firsts, neighbours, slots = lists
+    for a in range(len(clique)):
+        at = firsts[clique[a]]
+        for b in range(len(clique)):
+            while neighbours[at] < clique[b]:
                 at += 1
+            block[a * len(clique) + b] = slots[at]
+
+
+@kernel
+def _all_block_slots(
+    lists: tuple, starts: np.ndarray, members: np.ndarray, total: int
+) -> np.ndarray:
+    blocks, at = np.empty(total, np.uint32), 0
+    for c in range(len(starts) - 1):
+        clique = members[starts[c] : starts[c + 1]]
+        _find_block_slots(lists, clique, blocks[at:])
+        at += len(clique) ** 2
     return blocks

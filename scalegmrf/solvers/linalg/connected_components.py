@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 
 from scalegmrf.jit import kernel
-from scalegmrf.solvers.solution import Solution, Status
+from scalegmrf.solvers.solution import Solution, Status, in_turn
 
 # Smaller components are solved together, since a call costs more than their arithmetic.
 _SMALL_BLOCK = 48
@@ -31,6 +31,7 @@ def solve_by_blocks(
         max((part.status for part in parts), key=get_args(Status).index, default="converged"),
         max((part.n_iter for part in parts), default=0),
         float(sum(part.gap for part in parts)),
+        method=in_turn(part.method for part in parts) or "closed_form",
     )
 
 
