@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.linalg import null_space
 
 import scalegmrf as sg
-from benchmarks.fitting_runs import held_out
 from examples.bsds import Ledger, output_folder, parser_for, photographs, psnr, with_noise
 
 ROOT = Path(__file__).parents[1]
@@ -72,17 +70,6 @@ def mean_psnr(prior: str, quick: bool) -> float:
     return float(np.mean(scores))
 
 
-def score_within_subspace(prior: str, test: str) -> float:
-    """Held-out nats in the directions that patches keep once their channels' means are removed."""
-    mixture, X = sg.load(prior).mixture, held_out(test)
-    basis = null_space(np.tile(np.eye(3), X.shape[1] // 3))
-    covariances = basis.T @ mixture.covariances_ @ basis
-    marginal = sg.GMRFMixture.from_parameters(
-        mixture.weights_, mixture.means_ @ basis, covariances=covariances
-    )
-    return marginal.score(X @ basis)
-
-
 def plot(fits: dict[str, Any], jobs: dict[str, Job], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     small, large = figure.subplots(1, 2, width_ratios=(2, 1))
@@ -124,7 +111,7 @@ def main() -> None:
             quality = ledger.get(f"{name} PSNR", partial(mean_psnr, prior, quick))
             fit = fit | {"exact_iteration_seconds": exact["seconds"], "psnr": quality}
         if name in (DEFAULT, "SharedGraph"):
-            score = ledger.get(f"{name} subspace", partial(score_within_subspace, prior, test))
+            score = ledger.get(f"{name} subspace", partial(sg.load(prior).score, test))
             fit = fit | {"held_out_in_subspace": score}
         fits[name] = fit
         print(

@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 import scalegmrf as sg
-from scalegmrf.imaging.training.patch_store import read_geometry
+from scalegmrf.imaging.patch_store import read_geometry
 from scalegmrf.storage.archive import Record, interpreting, read_record
 from scalegmrf.storage.locations import is_url
 from scalegmrf.storage.parameter_arrays import unprefixed

@@ -56,6 +56,9 @@ def fit(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    held_out: Annotated[
+        str | None, Option(metavar="STORE", help="Other patches, to score after each pass.")
+    ] = None,
 ) -> None:
     """Fit a prior to a store of patches.
 
@@ -76,6 +79,7 @@ def fit(
             components,
             precision=model,
             data_range=data_range,
+            held_out=held_out,
             max_iter=max_iter,
             checkpoint=checkpoint,
             device=device,
@@ -86,6 +90,8 @@ def fit(
     prior.save(output, overwrite=overwrite)
     mixture = prior.mixture
     say(f"Wrote {output}: {mixture.n_iter_} iterations, {mixture.lower_bound_:.3f} nats per patch")
+    if prior.held_out_scores:
+        say(f"Held out: {prior.held_out_scores[-1]:.3f} nats per patch, within their subspace")
 
 
 def _precision_model(kind: Precision, store: str, **given: Any) -> Any:
@@ -99,9 +105,9 @@ def _precision_model(kind: Precision, store: str, **given: Any) -> Any:
         raise typer.BadParameter(f"--precision {kind} needs it", param_hint=f"--{takes}")
     match kind:
         case Precision.window if value is not None:
-            from scalegmrf.imaging.training.prior_fitting import open_patches
+            from scalegmrf.imaging.patch_rows import open_patches
 
-            return sg.KnownSupport(sg.grid_support(open_patches(store)[1], window=value))
+            return sg.KnownSupport(sg.grid_support(open_patches(store).shape, window=value))
         case Precision.shared:
             return sg.SharedGraph(value)
         case Precision.adaptive:

@@ -13,6 +13,7 @@ from scalegmrf.fitting.loop import climb
 from scalegmrf.fitting.schedule import Schedule
 from scalegmrf.fitting.starts import first_run
 from scalegmrf.fitting.steps import Steps
+from scalegmrf.fitting.watching import remark
 from scalegmrf.progress import progress
 
 
@@ -31,7 +32,8 @@ def best_run(steps: Steps, runs: list[Run], on_step: Callable[[], None]) -> Run:
                 runs[restart] = run
                 on_step()
                 passes = run.history[-1].n_rows / schedule.n_rows
-                meter.advance(passes, _describe(run), schedule.passes_left(run))
+                note = _describe(run) + remark(run.latest.parameters, schedule.passes(run))
+                meter.advance(passes, note, schedule.passes_left(run))
     return max(runs[: settings.n_init], key=lambda run: _merit(run, runs[0]))
 
 

@@ -10,7 +10,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,6 +24,8 @@ from scalegmrf.storage.archive import Record, interpreting, read_record, write_r
 from scalegmrf.storage.locations import Location, StorageOptions, redact
 
 if TYPE_CHECKING:
+    from sklearn.mixture import GaussianMixture
+
     from scalegmrf.estimators.mixture import GMRFMixture
 
 
@@ -37,6 +39,8 @@ class PatchPrior:
     patch_shape : (size, size, channels), with 1 channel for grey and 3 for RGB
     data_range : the value of white in the mixture's units
     remove_mean : whether the mixture models patches less the mean of each channel
+    held_out_scores : the ``score`` of any ``held_out`` patches after each pass of the fit, and then
+        that of the finished prior. They are not saved.
 
     Examples
     --------
@@ -48,6 +52,7 @@ class PatchPrior:
     patch_shape: tuple[int, int, int]
     data_range: float = WORKING_RANGE
     remove_mean: bool = True
+    held_out_scores: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         from sklearn.utils.validation import check_is_fitted
@@ -72,6 +77,63 @@ class PatchPrior:
             raise ValueError(f"color must be 'rgb' or 'gray', not {color!r}")
         with resources.as_file(resources.files(__package__) / "priors" / f"{color}.npz") as path:
             return read_prior(path)
+
+    def score(
+        self,
+        patches: Any,
+        *,
+        data_range: float | None = None,
+        storage_options: StorageOptions = None,
+    ) -> float:
+        """The mean log-density of patches, in nats. Higher is better.
+
+        The patches are scaled to the prior's ``data_range``, and lose their channels' means if the
+        prior's did. The density is that within the subspace which they then occupy, so priors of
+        one patch shape and range compare fairly, whatever their supports.
+
+        Parameters
+        ----------
+        patches : a store from ``extract_patches``, or anything else that ``fit_patch_prior`` takes
+        data_range : the value of white in the patches, if it is not the one that their store
+            records, their dtype's largest, or 1 for floats
+        storage_options : passed to fsspec for a URL
+
+        Examples
+        --------
+        >>> prior, flat = PatchPrior.bundled("gray"), np.full((1, 8, 8), 0.5)
+        >>> prior.score(flat) > prior.score(flat + np.eye(8) / 10)
+        True
+        """
+        from scalegmrf.imaging.patch_density import Moments, score_in_subspace
+        from scalegmrf.imaging.patch_rows import open_patches
+
+        opened, mixture = open_patches(patches, data_range, storage_options), self.mixture
+        opened.check_shape(self.patch_shape)
+        rows = opened.rows(self.data_range, self.remove_mean)
+        if not self.remove_mean:
+            return mixture.score(rows)
+        moments = Moments(mixture.weights_, mixture.means_, mixture.covariances_)
+        return score_in_subspace(moments, rows, self.patch_shape[2])
+
+    def to_sklearn(self) -> "GaussianMixture":
+        """A scikit-learn mixture over raw patches: rows in C order, from 0 to ``data_range``.
+
+        A prior says nothing of the means that it removes. Here each channel's mean is an
+        independent Gaussian, with the mean and variance of values spread evenly over the range.
+
+        Examples
+        --------
+        >>> PatchPrior.bundled("gray").to_sklearn().means_[0, :3]
+        array([127.5, 127.5, 127.5])
+        """
+        from scalegmrf.imaging.patch_density import Moments
+
+        mixture, white = self.mixture, self.data_range
+        if not self.remove_mean:
+            return mixture.to_sklearn()
+        moments = Moments(mixture.weights_, mixture.means_, mixture.covariances_)
+        raw = moments.with_channel_means(self.patch_shape[2], white / 2, white**2 / 12)
+        return raw.mixture().to_sklearn()
 
     def save(
         self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None

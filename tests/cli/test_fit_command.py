@@ -26,3 +26,9 @@ def test_a_shared_graph_is_the_same_for_every_component_and_within_its_bound(sto
 def test_the_bound_is_refused_for_another_model(store, tmp_path):
     with pytest.raises(typer.BadParameter, match="does not take"):
         fit(store, str(tmp_path / "prior.npz"), 3, Precision.adaptive, max_edges=30)
+
+
+def test_the_held_out_score_is_that_of_the_written_prior(store, tmp_path, capsys):
+    output = str(tmp_path / "prior.npz")
+    fit(store, output, 1, Precision.dense, quiet=True, held_out=store)
+    assert f"Held out: {sg.load(output).score(store):.3f}" in "".join(capsys.readouterr())

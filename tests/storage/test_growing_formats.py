@@ -11,7 +11,7 @@ from sklearn.datasets import load_iris
 from sklearn.mixture import GaussianMixture
 
 import scalegmrf as sg
-from scalegmrf.imaging.training.patch_store import read_geometry
+from scalegmrf.imaging.patch_store import read_geometry
 from scalegmrf.storage import archive
 from scalegmrf.storage.checkpoints import Checkpoint
 from scalegmrf.storage.stores import open_array

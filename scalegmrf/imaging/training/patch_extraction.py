@@ -16,6 +16,7 @@ from sklearn.utils import check_random_state
 from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.errors import warn
 from scalegmrf.imaging.files.image_reading import find_images, read_picture
+from scalegmrf.imaging.patch_store import Destination, Geometry
 from scalegmrf.imaging.pixels import (
     MAX_PATCH_SIZE,
     WORKING_RANGE,
@@ -25,7 +26,6 @@ from scalegmrf.imaging.pixels import (
     to_grey,
     value_limits,
 )
-from scalegmrf.imaging.training.patch_store import Destination, Geometry
 from scalegmrf.progress import progress
 from scalegmrf.scalar_checks import check_count
 from scalegmrf.storage.locations import OutOfSightError

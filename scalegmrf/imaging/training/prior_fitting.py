@@ -1,26 +1,24 @@
 """Fit a prior to patches."""
 
-import math
-import os
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-import zarr
 from sklearn.utils import check_scalar
 
 from scalegmrf.em.floors import NoiseVariance
-from scalegmrf.engine.rows.interface import Rows, as_rows
-from scalegmrf.errors import warn
+from scalegmrf.em.parameters import Parameters
+from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.mixture import GMRFMixture
-from scalegmrf.imaging.pixels import WORKING_RANGE, Scale, check_patch_shape
+from scalegmrf.fitting.watching import watching
+from scalegmrf.imaging.patch_density import Moments, score_in_subspace
+from scalegmrf.imaging.patch_rows import Patches, open_patches
+from scalegmrf.imaging.pixels import WORKING_RANGE
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.training.patch_store import read_geometry
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.storage.locations import StorageOptions
-from scalegmrf.storage.stores import open_array
 from scalegmrf.support import grid_support
 
 # Without their means, patches have a singular covariance. 8-bit rounding sets the natural floor.
@@ -28,8 +26,6 @@ _ROUNDING_VARIANCE = 1 / 12
 _TOLERANCE_PER_VALUE = 0.02 / 192  # 0.02 nats for an 8×8 colour patch
 # d parameters overfit N patches by d / 2N nats. A step that gains far less is no use on new ones.
 _TOLERANCE_PER_OVERFIT = 0.2
-_ROWS_INSPECTED = 4096  # for the range of their values; the first chunk or so
-_ROWS_IN_CACHE = 256
 
 
 def fit_patch_prior(
@@ -38,6 +34,7 @@ def fit_patch_prior(
     *,
     precision: PrecisionModel | None = None,
     data_range: float | None = None,
+    held_out: Any = None,
     storage_options: StorageOptions = None,
     **mixture_options: Any,
 ) -> PatchPrior:
@@ -50,6 +47,8 @@ def fit_patch_prior(
     n_components : K
     precision : the model of each precision matrix; by default, a 5 × 5 window
     data_range : the value of white, if it is not the dtype's largest, or 1 for floats
+    held_out : other patches, in any of those forms. Their ``PatchPrior.score`` after each pass is
+        shown with the progress, and kept as ``held_out_scores``. It does not affect the fit.
     storage_options : passed to fsspec for a URL
     **mixture_options : passed to ``GMRFMixture``. The defaults differ in ``zero_mean=True``,
         ``reg_covar=1/12``, and ``tol``: 0.02 nats for each 192 values in a patch, or a fifth of
@@ -65,16 +64,11 @@ def fit_patch_prior(
     """
     check_scalar(n_components, "n_components", Integral, min_val=1)
     allow_missing_chunks = mixture_options.get("allow_missing_chunks", False)
-    rows, shape, stored_range = open_patches(patches, storage_options, allow_missing_chunks)
-    scale = Scale.of(
-        np.dtype(rows.values.dtype), stored_range if data_range is None else data_range
-    )
-    if stored_range is None:
-        first = np.asarray(rows.values[:_ROWS_INSPECTED])
-        low, high = float(first.min()), float(first.max())
-        # The fit itself reports a value that is not finite, with its row.
-        if math.isfinite(high - low) and (complaint := scale.complaint(low, high)):
-            warn(complaint)
+    training = open_patches(patches, data_range, storage_options, allow_missing_chunks)
+    rows, shape, judge = training.rows(), training.shape, None
+    if held_out is not None:
+        judge = _Judge(open_patches(held_out, data_range, storage_options, allow_missing_chunks))
+        judge.patches.check_shape(shape)
 
     window = grid_support(shape, window=5)
     n_parameters = (window.n_edges + rows.n_columns) * n_components
@@ -93,47 +87,25 @@ def fit_patch_prior(
         storage_options=storage_options,
         **options,
     )
-    return PatchPrior(mixture.fit(rows.map(_Centring(shape[2], scale))), shape, WORKING_RANGE)
+    with nullcontext() if judge is None else watching(judge.look):
+        mixture.fit(rows)
+    if judge is not None:
+        judge.record(Moments(mixture.weights_, mixture.means_, mixture.covariances_))
+    scores = () if judge is None else tuple(judge.scores)
+    return PatchPrior(mixture, shape, WORKING_RANGE, held_out_scores=scores)
 
 
-def open_patches(
-    patches: Any, storage_options: StorageOptions = None, allow_missing_chunks: bool = False
-) -> tuple[Rows, tuple[int, int, int], float | None]:
-    """The rows, the shape of a patch, and the value of white if the store records it."""
-    geometry = None
-    if isinstance(patches, str | os.PathLike | zarr.Array | zarr.Group):
-        patches = open_array(patches, storage_options)
-        geometry = read_geometry(patches)
-    rows = as_rows(patches, allow_missing_chunks=allow_missing_chunks)
-    if geometry is None:
-        return rows, check_patch_shape(_patch_shape(rows)), None
-    return rows, check_patch_shape(geometry.patch_shape), geometry.data_range
+@dataclass
+class _Judge:
+    """Scores held-out patches as a fit goes."""
 
+    patches: Patches
+    scores: list[float] = field(default_factory=list)
 
-@dataclass(frozen=True)
-class _Centring:
-    """Turns stored patches into the rows that the mixture models, inside each task."""
+    def record(self, moments: Moments) -> None:
+        self.scores.append(score_in_subspace(moments, self.patches.rows(), self.patches.shape[2]))
 
-    n_channels: int
-    scale: Scale
-
-    def __call__(self, block: np.ndarray) -> np.ndarray:
-        values = self.scale.to_working(block)
-        n_pixels = values.shape[1] // self.n_channels
-        constants = np.tile(np.eye(self.n_channels, dtype=np.float32), n_pixels)
-        for start in range(0, len(values), _ROWS_IN_CACHE):
-            rows = values[start : start + _ROWS_IN_CACHE]
-            rows -= (rows @ constants.T / n_pixels) @ constants
-        return values
-
-
-def _patch_shape(rows: Rows) -> tuple[int, ...]:
-    shape = tuple(rows.values.shape[1:])
-    if len(shape) > 1:
-        return shape
-    # No square is three times another, so the length of a row tells grey from RGB.
-    for channels in (1, 3):
-        size = math.isqrt(shape[0] // channels)
-        if size * size * channels == shape[0]:
-            return size, size, channels
-    raise ValueError(f"rows of {shape[0]} values are not square patches of 1 or 3 channels")
+    def look(self, parameters: Parameters) -> str:
+        covariances = Fitted(parameters, (), False).covariances
+        self.record(Moments(parameters.weights, parameters.means, covariances))
+        return f"held out {self.scores[-1]:.3f}"

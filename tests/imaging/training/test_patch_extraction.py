@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import scalegmrf as sg
-from scalegmrf.imaging.training import patch_store
-from scalegmrf.imaging.training.patch_store import Destination, Geometry, read_geometry
+from scalegmrf.imaging import patch_store
+from scalegmrf.imaging.patch_store import Destination, Geometry, read_geometry
 from scalegmrf.storage.stores import open_array
 from tests.imaging.photographs import color, grey
 

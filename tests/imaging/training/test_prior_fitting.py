@@ -61,3 +61,18 @@ def test_floats_on_the_wrong_scale_get_a_warning(store):
 def test_rows_that_are_no_square_patches_are_refused(shape):
     with pytest.raises(ValueError, match=r"square|patch size"):
         sg.fit_patch_prior(np.zeros(shape), 1)
+
+
+def test_held_out_patches_are_scored_after_each_pass_and_change_nothing(store, capsys):
+    held_out = color(40).reshape(10, 4, 10, 4, 3).swapaxes(1, 2).reshape(-1, 4, 4, 3)
+    options = {"random_state": 0, "tol": 1, "precision": sg.Dense()}
+    prior = sg.fit_patch_prior(store, 3, held_out=held_out, verbose=True, **options)
+    *passes, last = prior.held_out_scores
+    assert last == prior.score(held_out)
+    assert len(passes) == prior.mixture.n_iter_ > 1
+    assert passes[0] != passes[-1] == pytest.approx(last, abs=1)
+    assert f"held out {passes[-1]:.3f}" in " ".join(capsys.readouterr().err.split())
+    plain = sg.fit_patch_prior(store, 3, **options)
+    assert np.array_equal(plain.mixture.precisions_, prior.mixture.precisions_)
+    with pytest.raises(ValueError, match="same patch_size and color"):
+        sg.fit_patch_prior(store, 3, held_out=held_out[..., 0])
