@@ -76,7 +76,13 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def _http_status(error: BaseException) -> int | None:
+    if type(error) is OSError and str(error).startswith("Forbidden"):  # gcsfs gives no number
+        return HTTPStatus.FORBIDDEN
     status = getattr(error, "status", None)  # aiohttp
+    if type(error).__name__ == "HttpError":  # gcsfs; aiohttp's `code` is 400 for a cut response
+        status = getattr(error, "code", None)
     if isinstance(response := getattr(error, "response", None), dict):  # botocore
         status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    return status if isinstance(status, int) and status >= HTTPStatus.BAD_REQUEST else None
+    if isinstance(status, str) and status.isdecimal():  # gcsfs passes on what the server wrote
+        status = int(status)
+    return int(status) if isinstance(status, int) and status >= HTTPStatus.BAD_REQUEST else None

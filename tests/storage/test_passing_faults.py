@@ -1,6 +1,7 @@
 """Server errors, timeouts and dropped connections, from real servers on loopback."""
 
 from collections import Counter
+from unittest.mock import Mock
 
 import aiohttp
 import numpy as np
@@ -98,3 +99,19 @@ def test_a_failed_look_for_a_checkpoint_does_not_start_the_fit_again(server):
     assert mixture(server, max_iter=3, **options).fit(X[:500]).lower_bounds_ == first.lower_bounds_
     assert server.files.cat_file("bucket/fit.ckpt") == saved
     assert server.requests.count(("GET", "/bucket/fit.ckpt")) == 3  # two are this test's own
+
+
+@pytest.mark.parametrize("body", ["text", '{"error": {"code": %d}}', '{"error": {"code": "%d"}}'])
+@pytest.mark.parametrize("status", [400, 401, 403, 404, 408, 429, 500, 502, 503, 504])
+def test_the_errors_of_gcsfs_are_retried_by_their_status(status, body, monkeypatch):
+    from gcsfs.retry import validate_response
+
+    monkeypatch.setattr(retries, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(retries, "_FIRST_WAIT_SECONDS", 0)
+    content = body.replace("%d", str(status)).encode()
+    request = Mock(side_effect=lambda: validate_response(status, content, "bucket/rows.zarr"))
+    with pytest.raises(Exception) as caught:  # noqa: PT011  (gcsfs has several kinds)
+        retries.with_retries(request)
+    passes = status >= 408
+    assert request.call_count == (3 if passes else 1)
+    assert isinstance(caught.value, retries.UnavailableError) == passes
