@@ -6,7 +6,7 @@ import logging
 import pickle
 import time
 from collections.abc import Callable, Collection, Coroutine, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -54,6 +54,7 @@ class ClusterRunner(Runner):
     def __init__(self, client: Client) -> None:
         self._client = client
         self._demand: Future | None = None
+        self._last_seen: dict[str, Any] = {}
         self._require_scheduler()
         if client.asynchronous:
             raise RuntimeError(
@@ -228,7 +229,7 @@ class ClusterRunner(Runner):
 
     def _memory_advice(self, among: Collection[str] | None = None) -> str:
         """Sentences on a worker that Dask paused or restarted for its memory use, if any."""
-        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        workers = self._ask_for_workers()
         restarts: Any = self._client.get_events("worker-restart-memory")
         cases = [(event["worker"], "restarted", event["rss"]) for _, event in restarts]
         cases += [
@@ -254,8 +255,15 @@ class ClusterRunner(Runner):
 
     def _running_workers(self) -> dict[str, int]:
         self._require_scheduler()
-        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        workers = self._ask_for_workers()
         return {key: w["nthreads"] for key, w in workers.items() if w["status"] == "running"}
+
+    def _ask_for_workers(self) -> dict[str, Any]:
+        """Not ``scheduler_info``, whose answer a timer can replace with a list of few or none."""
+        if (scheduler := self._client.scheduler) is not None:
+            with suppress(OSError):  # the Client closes itself if the scheduler is really gone
+                self._last_seen = self._client.sync(scheduler.identity, n_workers=-1)["workers"]
+        return self._last_seen
 
 
 def _patience() -> float:

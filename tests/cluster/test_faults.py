@@ -244,3 +244,10 @@ def test_a_killed_client_resumes_to_the_same_model(
         request.getfixturevalue("client")
     assert resume(tmp_path / "fit.ckpt", precision, store) == N_ITERATIONS - 2
     assert os.listdir(tmp_path) == ["fit.ckpt"]
+
+
+def test_healthy_workers_are_not_lost_when_the_clients_cached_list_is_empty(client, monkeypatch):
+    """Up to distributed 2026.7, ``scheduler_info`` can return what a timer has just cached."""
+    monkeypatch.setattr(client, "scheduler_info", lambda **_: {"workers": {}})
+    with dask.config.set({"scalegmrf.worker-timeout": "1s"}):
+        assert cluster_runner.ClusterRunner(client).workers() == client.nthreads()
