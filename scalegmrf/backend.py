@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -71,6 +72,7 @@ def open_gpu() -> Device:
         raise RuntimeError(f"CUDA finds no usable GPU ({error})") from error
     # Importing cuDF, as dask-cuda does, replaces CuPy's own pool with a cudaMalloc for each array.
     pool = cupy.cuda.MemoryPool()
+    limit = pool.get_limit() or sys.maxsize  # CUPY_GPU_MEMORY_LIMIT binds every pool
 
     @contextmanager
     def entered() -> Iterator[None]:
@@ -82,7 +84,8 @@ def open_gpu() -> Device:
                     pool.free_all_blocks()
 
     def spare() -> int:
-        return int(device.mem_info[0] + pool.free_bytes()) // 2  # the driver counts cached as used
+        on_card = device.mem_info[0] + pool.free_bytes()  # the driver counts cached as used
+        return int(min(on_card, limit - pool.used_bytes())) // 2
 
     card = f"{socket.gethostname()} {device.pci_bus_id}"
-    return Device(name, xp, device, free // 2, spare, entered, card)
+    return Device(name, xp, device, min(free, limit) // 2, spare, entered, card)

@@ -189,7 +189,7 @@ def test_a_gpu_allocates_from_its_own_pool_and_counts_its_cached_blocks(monkeypa
     import cupy
 
     card = mock.MagicMock(mem_info=(600, 1000), pci_bus_id="0000:01:00.0")
-    pool = mock.Mock(free_bytes=lambda: 200)
+    pool = mock.Mock(free_bytes=lambda: 200, used_bytes=lambda: 0, get_limit=lambda: 0)
     monkeypatch.setattr(cupy.cuda, "Device", lambda *_: card)
     monkeypatch.setattr(cupy.cuda, "MemoryPool", lambda: pool)
     monkeypatch.setattr(cupy.cuda.runtime, "getDeviceProperties", lambda _: {"name": b"L4"})
