@@ -64,8 +64,9 @@ def fit(
 
     Example: scalegmrf fit patches.zarr prior.npz -k 200 --checkpoint fit.ckpt
     """
-    from scalegmrf.storage.atomic import check_writable
+    from scalegmrf.storage.atomic import check_writable, remove_leftovers
 
+    remove_leftovers(output)
     check_writable(output, overwrite=overwrite)
     if checkpoint is not None and os.path.abspath(checkpoint) == os.path.abspath(output):
         raise typer.BadParameter("it must differ from the output", param_hint="--checkpoint")

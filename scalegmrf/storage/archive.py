@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 
 from scalegmrf.errors import FormatError
 from scalegmrf.limits import MAX_FILE_BYTES, check_memory
-from scalegmrf.storage.atomic import atomic_write
+from scalegmrf.storage.atomic import atomic_write, remove_leftovers
 from scalegmrf.storage.locations import (
     Location,
     StorageOptions,
@@ -79,6 +79,7 @@ def write_record(
     }
     arrays = {_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8), **record.arrays}
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    remove_leftovers(path, storage_options)
     with (
         atomic_write(path, overwrite=overwrite, storage_options=storage_options) as file,
         zipfile.ZipFile(file, "w", method) as archive,

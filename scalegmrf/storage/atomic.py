@@ -1,12 +1,14 @@
 """Writing one file, local or remote, so that it is either the old file or the whole new one."""
 
+import errno
 import io
 import os
+import posixpath
 import re
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -25,12 +27,103 @@ from scalegmrf.storage.locations import (
 from scalegmrf.storage.retries import with_retries
 
 _KEPT_NAME_BYTES = 200  # of the 255 that file systems allow, which leaves room for our suffix
+_PROBE_BYTES = 4096  # one block, since a full disk still takes an empty file
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_writable(
     path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
 ) -> None:
-    """Raise now what ``atomic_write`` would raise after the work is done."""
+    """Raise now what ``atomic_write`` would raise after the work is done.
+
+    It writes and deletes a small file, since only that shows a full disk or a bucket's refusal.
+    """
+    _check_name(path, overwrite, storage_options)
+    content = os.urandom(_PROBE_BYTES)  # which no disk can compress
+    if not is_remote(path):
+        with _naming(path), _partial_file(local_path(path)) as file:
+            file.write(content)
+        return
+    with remote(path, storage_options) as (system, name):
+        probe = _beside(name)
+        try:
+            with_retries(lambda: system.pipe_file(probe, content))
+        except OSError:
+            with suppress(Exception):
+                system.rm_file(probe)
+            raise
+        with suppress(FileNotFoundError):  # another process took it for a leftover
+            with_retries(lambda: system.rm_file(probe))
+
+
+@contextmanager
+def atomic_write(
+    path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
+) -> Iterator[IO[bytes]]:
+    """A seekable binary file that takes the name ``path`` once the block ends without an error.
+
+    The name is literal, never a pattern. A folder or a prefix is refused, and so is an existing
+    file without ``overwrite``. Both are checked again at the end, since writing can take long.
+    """
+    _check_name(path, overwrite, storage_options)
+    if is_remote(path):
+        buffer = io.BytesIO()
+        yield buffer
+        _check_name(path, overwrite, storage_options)
+        with remote(path, storage_options) as (system, name):
+            with_retries(lambda: _upload(system, name, buffer.getvalue()))
+        return
+    target = local_path(path)
+
+    def take_the_name(partial: Path) -> None:
+        _check_name(path, overwrite, None)
+        partial.replace(target)
+
+    with _naming(path), _partial_file(target, take_the_name) as file:
+        yield file
+
+
+def remove_leftovers(path: Location, storage_options: StorageOptions = None) -> None:
+    """Clear up after processes that were killed while they wrote ``path``.
+
+    Call it before ``check_writable``, since it may give an old file its name back. It lists the
+    folder, so whoever writes many files there should not call it for each.
+    """
+    if is_remote(path):
+        with remote(path, storage_options) as (system, name):
+            _remove_remote_leftovers(system, name)
+        return
+    target, names = local_path(path), []
+    with suppress(OSError):  # no folder, or one that may be written but not listed
+        names = os.listdir(target.parent)
+    for name in filter(_leftover_of(target.name, "partial").fullmatch, names):
+        # Its writer holds the lock while it lives.
+        with suppress(OSError), _locked(target.parent / name, wait=False):
+            (target.parent / name).unlink()
+
+
+def _remove_remote_leftovers(system: AbstractFileSystem, name: str) -> None:
+    """There are no locks here. A rival that is writing the same name fails, and harms nothing."""
+    folder, own = posixpath.split(name)
+    listed = []
+    with suppress(OSError):  # no folder, or no right to list it
+        listed = with_retries(lambda: system.ls(folder, detail=False))
+    names = [posixpath.basename(each) for each in listed]
+    for last in filter(_leftover_of(own, "partial|replaced").fullmatch, names):
+        leftover = posixpath.join(folder, last)
+        with suppress(OSError):
+            if last.endswith(".partial"):
+                system.rm_file(leftover)
+            elif own != _shortened(own):
+                continue  # it may be the only copy of another file with a long name
+            elif own in names:
+                system.rm_file(leftover)
+            else:  # the kill came between two renames, and this is the file
+                system.mv(leftover, name)
+                names.append(own)
+
+
+def _check_name(path: Location, overwrite: bool, storage_options: StorageOptions) -> None:
     name, found = redact(path), look_up(path, storage_options)
     if name.endswith(("/", os.sep)) or (found and found["type"] == "directory"):
         raise IsADirectoryError(f"{name} is a folder. Give the name of a file.")
@@ -51,65 +144,59 @@ def check_writable(
 
 
 @contextmanager
-def atomic_write(
-    path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
-) -> Iterator[IO[bytes]]:
-    """A seekable binary file that takes the name ``path`` once the block ends without an error.
-
-    The name is literal, never a pattern. A folder or a prefix is refused, and so is an existing
-    file without ``overwrite``. Both are checked again at the end, since writing can take long.
-    """
-    check_writable(path, overwrite=overwrite, storage_options=storage_options)
-    if is_remote(path):
-        buffer = io.BytesIO()
-        yield buffer
-        check_writable(path, overwrite=overwrite, storage_options=storage_options)
-        with remote(path, storage_options) as (system, name):
-            with_retries(lambda: _upload(system, name, buffer.getvalue()))
-        return
-    target = local_path(path)
-    partial = target.with_name(_partial_name(target.name))
-    with ExitStack() as cleanup:
-        file = cleanup.enter_context(partial.open("xb"))
-        cleanup.callback(partial.unlink, missing_ok=True)
-        with file:
-            with suppress(OSError):  # a disk without locks
-                cleanup.enter_context(_locked(partial))
-            with suppress(OSError):  # no old file, or a disk without permissions
-                shutil.copymode(target, partial)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        check_writable(path, overwrite=overwrite)
-        partial.replace(target)
-
-
-def try_writing_beside(url: Location, storage_options: StorageOptions) -> None:
-    """Write and delete an empty file. Only that shows whether a bucket takes our writes."""
-    with remote(url, storage_options) as (system, name):
-        probe = _beside(name)
-        with_retries(lambda: system.pipe_file(probe, b""))
-        with_retries(lambda: system.rm_file(probe))
-
-
-def remove_leftovers(target: Path) -> None:
-    """Delete the partial files of processes that were killed while they wrote ``target``."""
-    ours = re.compile(re.escape(_shortened(target.name)) + r"\.[0-9a-f]{8}\.partial")
-    for path in target.parent.iterdir():
-        if ours.fullmatch(path.name):
-            with suppress(OSError), _locked(path):  # its writer holds the lock while it lives
-                path.unlink()
+def _naming(path: Location) -> Iterator[None]:
+    """The system's errors name no file, or the temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            remedy = "Make room there, or choose another place."
+        elif str(error.filename).endswith(".partial"):
+            remedy = "Choose another place."
+        else:
+            raise
+        message = f"Cannot write {redact(path)}: {error.strerror}. {remedy}"
+        raise OSError(error.errno, message) from None
 
 
 @contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    if sys.platform == "win32":  # which deletes no open file in any case
-        yield
-        return
-    import fcntl
+def _partial_file(
+    target: Path, on_flushed: Callable[[Path], None] = lambda _: None
+) -> Iterator[IO[bytes]]:
+    """A new, locked file beside ``target``. It is deleted unless ``on_flushed`` moves it."""
+    while True:
+        partial = target.with_name(_partial_name(target.name))
+        with ExitStack() as cleanup:
+            file = cleanup.enter_context(partial.open("xb"))
+            cleanup.callback(partial.unlink, missing_ok=True)
+            with file:
+                cleanup.enter_context(_locked(partial, wait=True))
+                if not partial.exists():  # taken for a leftover before we had locked it
+                    continue
+                with suppress(OSError):  # no old file, or a disk without permissions
+                    shutil.copymode(target, partial)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            on_flushed(partial)
+            return
 
-    with path.open("r+b") as file:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+@contextmanager
+def _locked(path: Path, *, wait: bool) -> Iterator[None]:
+    """Without ``wait``, raises BlockingIOError if the lock is held. Goes on if none can be had."""
+    with ExitStack() as held:
+        if sys.platform != "win32":  # which deletes no open file in any case
+            import fcntl
+
+            try:
+                # NFS locks only a file that is open for writing, but its mode may forbid that.
+                file = held.enter_context(path.open("r+b" if os.access(path, os.W_OK) else "rb"))
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            except BlockingIOError:
+                raise
+            except OSError:
+                pass
         yield
 
 
@@ -155,6 +242,10 @@ def _beside(name: str) -> str:
 
 def _partial_name(name: str) -> str:
     return f"{_shortened(name)}.{uuid.uuid4().hex[:8]}.partial"
+
+
+def _leftover_of(name: str, endings: str) -> re.Pattern[str]:
+    return re.compile(rf"{re.escape(_shortened(name))}\.[0-9a-f]{{8}}\.({endings})")
 
 
 def _shortened(name: str) -> str:

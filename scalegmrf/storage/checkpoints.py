@@ -11,16 +11,8 @@ from scalegmrf.errors import FormatError
 from scalegmrf.progress import logger
 from scalegmrf.storage import archive
 from scalegmrf.storage.archive import Record
-from scalegmrf.storage.atomic import check_writable, remove_leftovers, try_writing_beside
-from scalegmrf.storage.locations import (
-    Location,
-    StorageOptions,
-    is_remote,
-    local_path,
-    look_up,
-    reaching,
-    redact,
-)
+from scalegmrf.storage.atomic import check_writable, remove_leftovers
+from scalegmrf.storage.locations import Location, StorageOptions, look_up, reaching, redact
 from scalegmrf.storage.parameter_arrays import prefixed, unprefixed
 from scalegmrf.storage.run_state import pack_run, unpack_run
 
@@ -40,7 +32,8 @@ class Checkpoint:
         self.runs: list[Run] = []
         self.seed: int | None = None
         with reaching(path, storage_options):
-            self._prepare_to_write()
+            remove_leftovers(path, storage_options)
+            check_writable(path, overwrite=True, storage_options=storage_options)
             self._stamp = self._look()
             if self._stamp is not None:
                 self._read()
@@ -120,14 +113,6 @@ class Checkpoint:
     def _look(self) -> dict[str, Any] | None:
         """The file's size, time, inode or ETag: whatever its file system changes with a write."""
         return look_up(self._path, self._storage_options)
-
-    def _prepare_to_write(self) -> None:
-        path, options = self._path, self._storage_options
-        check_writable(path, overwrite=True, storage_options=options)
-        if is_remote(path):
-            try_writing_beside(path, options)
-        else:
-            remove_leftovers(local_path(path))
 
     def _record(self) -> Record:
         record = archive.read_record(self._path, self._storage_options)
