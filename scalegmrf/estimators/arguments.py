@@ -6,26 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from scalegmrf.precision.adaptive_graph import AdaptiveGraph
 from scalegmrf.precision.base import PrecisionModel
-from scalegmrf.precision.debiased import DebiasedGlasso
-from scalegmrf.precision.dense import Dense
-from scalegmrf.precision.diagonal import Diagonal, Spherical
-from scalegmrf.precision.glasso import Glasso
-from scalegmrf.precision.known_support import KnownSupport
-from scalegmrf.precision.low_rank import LowRank
-from scalegmrf.precision.shared_graph import SharedGraph
-from scalegmrf.precision.tied import Tied
+from scalegmrf.precision.registry import MODELS
 from scalegmrf.support import Support, as_support
-
-# The only classes that a file can name.
-_MODELS = {
-    cls.__name__: cls
-    for cls in (
-        *(AdaptiveGraph, DebiasedGlasso, Dense, Diagonal, Glasso),
-        *(KnownSupport, LowRank, SharedGraph, Spherical, Tied),
-    )
-}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -43,8 +26,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, PrecisionModel):
         name = type(value).__name__
-        if _MODELS.get(name) is not type(value):
-            raise TypeError(f"A file cannot hold a {name}, only one of {sorted(_MODELS)}.")
+        if MODELS.get(name) is not type(value):
+            raise TypeError(f"A file cannot hold a {name}, only one of {sorted(MODELS)}.")
         settings = value.get_params(deep=False)
         return {"model": name, "settings": {k: encode(v, arrays) for k, v in settings.items()}}
     if isinstance(value, Support) or scipy.sparse.issparse(value):
@@ -64,5 +47,5 @@ def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return value
     if "model" in value:
         settings = {key: decode(item, arrays) for key, item in value["settings"].items()}
-        return _MODELS[value["model"]](**settings)
+        return MODELS[value["model"]](**settings)
     return Support(arrays[value["support"]]) if "support" in value else arrays[value["array"]]
