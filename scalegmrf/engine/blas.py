@@ -23,5 +23,13 @@ def one_blas_thread() -> Iterator[None]:
 @contextmanager
 def one_thread_for_all() -> Iterator[None]:
     """Also one OpenMP thread, since scikit-learn's k-means sums in an order that varies."""
-    with one_blas_thread(), _controller().limit(limits=1, user_api="openmp"):
+    with one_blas_thread(), _controller_with_openmp().limit(limits=1, user_api="openmp"):
         yield
+
+
+@functools.cache
+def _controller_with_openmp() -> ThreadpoolController:
+    """A controller knows only the libraries that were loaded before it was made."""
+    import sklearn.cluster  # noqa: F401
+
+    return ThreadpoolController()

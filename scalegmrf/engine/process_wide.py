@@ -4,11 +4,15 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import TYPE_CHECKING
 
-Setting = Callable[[], AbstractContextManager[object]]
+if TYPE_CHECKING:
+    from contextlib import _GeneratorContextManager
 
 
-def shared_by_threads(setting: Setting) -> Setting:
+def shared_by_threads(
+    setting: Callable[[], AbstractContextManager[object]],
+) -> Callable[[], "_GeneratorContextManager[None]"]:
     """Make ``setting`` last from the first thread in to the last one out."""
     lock, held, holders = threading.Lock(), ExitStack(), 0
 

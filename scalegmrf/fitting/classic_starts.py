@@ -10,7 +10,7 @@ from scalegmrf.em.moments import Moments
 from scalegmrf.em.partitions import hard_assignment
 from scalegmrf.em.run import Iterate, Run
 from scalegmrf.em.statistics import Statistics, summarise
-from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.engine.blas import one_thread_for_all
 from scalegmrf.engine.passes import block_size, pairwise_sum
 from scalegmrf.fitting.schedule import Schedule
 from scalegmrf.fitting.steps import Steps
@@ -25,9 +25,9 @@ def classic_runs(steps: Steps, method: str, rng: np.random.RandomState) -> Itera
     X, weights = _rows(steps)
     given = steps.settings.start
     while True:
-        moments = _STARTS[method](steps, X, weights, rng)
-        with one_blas_thread():
-            iterate = steps.solve(moments, steps.floor(moments), None, 0.0)
+        with one_thread_for_all():
+            moments = _STARTS[method](steps, X, weights, rng)
+        iterate = steps.solve(moments, steps.floor(moments), None, 0.0)
         if given.weights is not None or given.means is not None or given.components:
             iterate = Iterate(given.applied_to(iterate.parameters))
         yield Schedule.of(steps).begin(iterate)
