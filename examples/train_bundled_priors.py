@@ -18,7 +18,7 @@ N_PATCHES = {"rgb": 1_250_000, "gray": 1_500_000}
 
 
 def save_compactly(prior: sg.PatchPrior, path: Path) -> None:
-    """Values rounded to float32 precision compress to half the size."""
+    """Without the statistics, and with values rounded to float32, which compress to half."""
     unrounded = path.with_suffix(".unrounded.npz")
     prior.save(unrounded, overwrite=True)
     record = read_record(unrounded)
@@ -28,7 +28,9 @@ def save_compactly(prior: sg.PatchPrior, path: Path) -> None:
             1
         ],
     }
-    write_record(path, replace(record, arrays=record.arrays | rounded))
+    statistics = ("moments/", "pivots/", "signatures/")
+    kept = {key: array for key, array in record.arrays.items() if not key.startswith(statistics)}
+    write_record(path, replace(record, arrays=kept | rounded))
     unrounded.unlink()
 
 

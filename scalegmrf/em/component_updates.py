@@ -26,6 +26,7 @@ class Update:
     """(n,): added to the variances."""
     previous: Component | None
     allowed_gap: float = 0.0
+    inferred_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Problems(Sequence[Problem]):
             update.allowed_gap,
             self.pooled,
             update.floor,
+            update.inferred_share,
         )
 
 

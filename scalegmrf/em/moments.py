@@ -1,6 +1,6 @@
 """Each component's count, mean and covariance: what EM remembers of the rows that it has seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,8 @@ class Moments:
     """(K, n)."""
     covariances: np.ndarray
     """(K, F)."""
+    inferred_share: float = 0.0
+    """Of the rows, those that are known only through a model that was fitted to them."""
 
     @classmethod
     def of(
@@ -76,12 +78,19 @@ class Moments:
         """One component with all the rows, and their covariance about their own means."""
         weights = self.weights[None]
         count = self.counts.sum(keepdims=True)
-        return Moments(self.entries, count, weights @ self.means, weights @ self.covariances)
+        means, covariances = weights @ self.means, weights @ self.covariances
+        return replace(self, counts=count, means=means, covariances=covariances)
 
     def take(self, components: np.ndarray) -> "Moments":
         """A copy with these components, which may repeat."""
         parts = self.counts, self.means, self.covariances
-        return Moments(self.entries, *(part[components] for part in parts))
+        counts, means, covariances = (part[components] for part in parts)
+        return Moments(self.entries, counts, means, covariances, self.inferred_share)
+
+    def about(self, means: np.ndarray) -> "Moments":
+        """The same rows, with their covariances taken about (K, n) ``means``."""
+        covariances = self.covariances + _products(self.means - means, self.entries)
+        return replace(self, means=means, covariances=covariances)
 
     def pooled(self, other: "Moments", discount: float = 1.0, memory: float = 0.0) -> "Moments":
         """Each component on its rows here, times ``discount``, and its rows in ``other``.
@@ -96,7 +105,8 @@ class Moments:
         covariances += share * other.covariances
         if apart.any():
             covariances += _products(apart * np.sqrt(share * (1 - share)), self.entries)
-        return Moments(self.entries, counts, self.means + share * apart, covariances)
+        inferred = self.inferred_share * float(1 - other.counts.sum() / counts.sum())
+        return Moments(self.entries, counts, self.means + share * apart, covariances, inferred)
 
 
 def _products(vectors: np.ndarray, entries: np.ndarray) -> np.ndarray:

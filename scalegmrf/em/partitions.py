@@ -8,6 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from scalegmrf.em.responsibilities import Responsibilities
+from scalegmrf.em.spacing import fences, without_wild
 
 _COMPONENTS_PER_ENERGY_BIN = 4  # rows of like energy still differ in direction
 _K_MEANS_ITERATIONS = 30  # EM moves the centres again anyway
@@ -41,14 +42,17 @@ class NearestCentre:
     centres: np.ndarray
     origin: np.ndarray
     scale: np.ndarray
+    bounds: np.ndarray
+    """(2, n): the ``fences``. A wild value counts as lying on one, which is still far away."""
     axes: np.ndarray | None = None
     """(n, n), with orthogonal columns."""
 
     @classmethod
     def around(cls, centres: np.ndarray, X: np.ndarray, weights: np.ndarray) -> Self:
         """With each column in units of its spread."""
+        X = _tamed(X, bounds := fences(X))
         origin = X[0] + np.average(X - X[0], axis=0, weights=weights)
-        return cls(centres, origin, _root_mean_square(X - origin, weights))
+        return cls(centres, origin, _root_mean_square(X - origin, weights), bounds)
 
     def by_k_means(
         self, X: np.ndarray, weights: np.ndarray, n_components: int, rng: np.random.Generator
@@ -78,7 +82,7 @@ class NearestCentre:
         return np.asarray(closeness.argmax(axis=1))
 
     def _coordinates(self, X: np.ndarray) -> np.ndarray:
-        scaled = (X - self.origin) / self.scale
+        scaled = (X.clip(*self.bounds) - self.origin) / self.scale
         return np.asarray(scaled if self.axes is None else scaled @ self.axes)
 
 
@@ -89,6 +93,7 @@ def metrics(X: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> list[Neare
     to a scale keeps a yes-or-no column from looking like two perfect clusters.
     """
     plain = NearestCentre.around(X[:1], X, weights)
+    X = _tamed(X, plain.bounds)
     by_spread = replace(plain, scale=plain.scale + steps)
     ranges = np.ptp(X, axis=0)
     by_range = replace(plain, scale=np.where(ranges > 0, ranges + 2 * steps, 1))
@@ -134,7 +139,7 @@ class EnergyBins:
     ) -> Self:
         n_bins = max(n_components // _COMPONENTS_PER_ENERGY_BIN, min(n_components, 2))
         first_components = np.arange(n_bins + 1) * n_components // n_bins
-        scale = _root_mean_square(X, weights)
+        scale = _root_mean_square(_tamed(X, fences(X)), weights)
         energies = ((X / scale) ** 2).sum(axis=1)
         levels = first_components[1:-1] / n_components
         edges = np.quantile(energies, levels, weights=weights, method="inverted_cdf")
@@ -151,6 +156,12 @@ class EnergyBins:
         bins = np.searchsorted(self.edges, ((X / self.scale) ** 2).sum(axis=1))
         rng = np.random.default_rng([self.seed, first_row])
         return rng.integers(self.first_components[bins], self.first_components[bins + 1])
+
+
+def _tamed(X: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """With its column's median for each wild value."""
+    is_wild = np.isnan(without_wild(X, bounds))
+    return np.where(is_wild, np.median(X, axis=0), X) if is_wild.any() else X
 
 
 def _root_mean_square(X: np.ndarray, weights: np.ndarray) -> np.ndarray:

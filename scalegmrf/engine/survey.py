@@ -78,7 +78,7 @@ def _survey_block(block: Block, fingerprint: bool, allow_nan: bool) -> Survey:
     _, X, weights = block
     if n_incomplete := int(np.isnan(X).any(axis=1).sum()) if allow_nan else 0:
         X = np.where(np.isnan(X), np.nan, X)  # NaN has many bit patterns, and a digest needs one
-        columns = _observed_columns(X, weights)
+        columns = observed_columns(X, weights)
     else:
         total, means, variances = _column_moments(X, weights)
         columns = Columns(total, means, variances, np.full(len(means), total))
@@ -86,7 +86,7 @@ def _survey_block(block: Block, fingerprint: bool, allow_nan: bool) -> Survey:
     return Survey(np.array([np.count_nonzero(weights)]), n_incomplete, columns, *digests)
 
 
-def _observed_columns(X: np.ndarray, weights: np.ndarray) -> Columns:
+def observed_columns(X: np.ndarray, weights: np.ndarray) -> Columns:
     """Taken about each column's heaviest value, so that a constant one has no variance at all."""
     shares = np.where(np.isnan(X), 0, weights[:, None])
     observed, origin = shares.sum(axis=0), X[shares.argmax(axis=0), np.arange(X.shape[1])]

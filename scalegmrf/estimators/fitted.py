@@ -29,7 +29,7 @@ class Fitted:
     bound: float | None = None
     """Of these parameters, if they are not the last that the fit reached."""
     iterate: Iterate | None = None
-    """With the floor, and after ``partial_fit`` the running statistics too."""
+    """With the floor and the statistics, from which ``partial_fit`` carries on."""
     seen: Seen | None = None
     problem: str | None = None
     """A digest of the data and settings, if the last bound was measured on all the rows."""

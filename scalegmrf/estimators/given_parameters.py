@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.fitting.settings import Start
 from scalegmrf.limits import check_size
 from scalegmrf.precision.base import PrecisionModel
@@ -88,6 +89,7 @@ def _weights(value: Any, name: str, n_components: int) -> np.ndarray:
     return weights
 
 
+@one_blas_thread()
 def _components(
     value: Any, name: str, model: PrecisionModel, n_components: int, n: int, *, invert: bool = False
 ) -> tuple[Component, ...]:

@@ -1,13 +1,14 @@
 """The result and the arguments of a fit, as the record that a model file holds."""
 
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from scalegmrf.em.floors import NoiseVariance
+from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.run import Iterate
+from scalegmrf.em.spacing import Spacing
 from scalegmrf.estimators.arguments import decode, encode
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.fitting.streaming import Seen
@@ -35,16 +36,13 @@ def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | No
         "problem": fitted.problem,
         "reg_covar_is_noise": isinstance(arguments["reg_covar"], NoiseVariance),
     }
-    iterate = fitted.iterate or Iterate(fitted.parameters)
-    if iterate.moments is None:  # warm starts of the solvers are kept only for partial_fit
-        bare = tuple(replace(component, state={}) for component in fitted.parameters.components)
-        iterate = replace(iterate, parameters=replace(fitted.parameters, components=bare))
-    meta["iterate"], own = pack_iterate(iterate)
+    meta["iterate"], own = pack_iterate(fitted.iterate or Iterate(fitted.parameters))
     arrays |= own | {"lower_bounds": np.array(fitted.bounds)}
     if seen := fitted.seen:
         meta["seen"] = [seen.n_rows, seen.row_weight, seen.shortlist_width]
-        if seen.recording_steps is not None:
-            arrays["recording_steps"] = seen.recording_steps
+        if spacing := seen.spacing:
+            arrays["recording_steps"] = spacing.steps
+            arrays["spacing"] = np.stack([spacing.gaps, spacing.widths, spacing.n_rows])
     return Record("mixture", meta, arrays)
 
 
@@ -64,16 +62,29 @@ def unpack_model(record: Record) -> tuple[Fitted, dict[str, Any], np.ndarray | N
         meta.get("stop_reason"),
         meta.get("lower_bound"),
         iterate,
-        _seen(record, iterate.parameters.n_features),
+        _seen(record, iterate.parameters),
         meta.get("problem"),
     )
     return fitted, arguments, names
 
 
-def _seen(record: Record, n_features: int) -> Seen | None:
+def _seen(record: Record, parameters: Parameters) -> Seen | None:
     if "seen" not in record.meta:
         return None
-    (n_rows, row_weight, width), steps = record.meta["seen"], record.arrays.get("recording_steps")
-    if steps is not None and steps.shape != (n_features,):
+    n_rows, row_weight, width = record.meta["seen"]
+    spacing = _spacing(record.arrays, parameters, float(n_rows))
+    return Seen(float(n_rows), float(row_weight), spacing, width and float(width))
+
+
+def _spacing(
+    arrays: dict[str, np.ndarray], parameters: Parameters, n_rows: float
+) -> Spacing | None:
+    steps, rest, n = arrays.get("recording_steps"), arrays.get("spacing"), parameters.n_features
+    if steps is None:
+        return None
+    if steps.shape != (n,) or (rest is not None and rest.shape != (3, n)):
         raise ValueError("its recording steps do not suit its mixture")
-    return Seen(float(n_rows), float(row_weight), steps, width and float(width))
+    if rest is None:
+        return Spacing.supposed(parameters, n_rows, steps)
+    gaps, widths, judged_rows = rest
+    return Spacing(gaps, steps > 0, widths, judged_rows)

@@ -45,10 +45,10 @@ def train(rows: Rows, settings: Settings, arguments: dict[str, Any], warm: Fitte
     fitted, run = run_to_end(rows, settings, arguments, warm)
     assert fitted.iterate is not None
     _warn(fitted.iterate, run.n_reseeded, settings.max_iter if not fitted.converged else 0)
-    # The statistics are as large as the model, and `partial_fit` can do without them.
-    return replace(fitted, iterate=Iterate(fitted.parameters, floor=fitted.iterate.floor))
+    return fitted
 
 
+@one_blas_thread()
 def run_to_end(
     rows: Rows,
     settings: Settings,
@@ -91,11 +91,11 @@ def run_to_end(
     return _finished(run, steps, problem), run
 
 
+@one_blas_thread()
 def train_further(
     rows: Rows, settings: Settings, arguments: dict[str, Any], earlier: Fitted | None
 ) -> Fitted:
     """Take in one more batch. The first is fitted in full, as the start."""
-    seen = earlier.seen if earlier else None
     seed = _seed(arguments["random_state"])
     steps = _surveyed(rows, settings, arguments["device"], seed, least_rows=1 if earlier else None)
     if earlier is None:
@@ -103,18 +103,9 @@ def train_further(
         fitted = _finished(run, steps, None)
         bounds = fitted.bounds[-1:]
     else:
-        if seen is not None:
-            data, known = steps.data, seen.recording_steps
-            if known is not None and not known.all():  # a small batch may have hidden some
-                known = np.where(known > 0, known, data.recording_steps)
-            steps = replace(
-                steps, data=replace(data, known_steps=known, known_row_weight=seen.row_weight)
-            )
         iterate = earlier.iterate or Iterate(earlier.parameters)
         rng = np.random.default_rng([seed, len(earlier.bounds)])
-        with one_blas_thread():
-            run, seen = absorb(iterate, seen, steps, rng)
-        seen = replace(seen, recording_steps=steps.recording_steps)
+        run, seen = absorb(iterate, earlier.seen, steps, rng)
         assert run.best_objective is not None
         bounds = (*earlier.bounds, run.best_objective.on_rows)
         fitted = Fitted(run.latest.parameters, bounds, False, iterate=run.latest, seen=seen)
@@ -145,8 +136,7 @@ def _surveyed(
 def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
     schedule, data = Schedule.of(steps), steps.data
     (iterate, objective), stop = outcome(run), schedule.stop(run)
-    with one_blas_thread():
-        iterate, bounds = steps.polish(iterate), schedule.lower_bounds(run)
+    iterate, bounds = steps.polish(iterate), schedule.lower_bounds(run)
     assert stop is not None
     logger.info("EM stopped after %.3g passes: %s", schedule.passes(run), stop.value)
     is_whole = objective is not None and objective.is_whole
@@ -158,7 +148,7 @@ def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
         stop_reason=stop.value,
         bound=objective.on_rows if objective and is_whole else None,
         iterate=iterate,
-        seen=Seen(weight, data.row_weight, steps.recording_steps, run.shortlist_width),
+        seen=Seen(weight, data.row_weight, steps.spacing, run.shortlist_width),
         problem=problem if is_whole else None,
     )
 

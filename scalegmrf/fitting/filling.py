@@ -5,7 +5,7 @@ the first partition could have no spread in a column, and EM would never widen i
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,13 +15,15 @@ from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters, symmetric
 from scalegmrf.em.partitions import hard_assignment
 from scalegmrf.em.quadratic_forms import Scorer
+from scalegmrf.em.spacing import fences, without_wild
 from scalegmrf.em.statistics import Pattern
 from scalegmrf.engine.passes import pairwise_sum
 from scalegmrf.engine.rows.interface import Transform
-from scalegmrf.engine.survey import Columns
+from scalegmrf.engine.survey import Columns, observed_columns
 
 SAMPLE_ROWS = 2048  # eight for each column of the widest table whose correlations are used
 _ITERATIONS = 6  # each cuts the error by about the share that is missing
+_SWOLLEN = 10  # far more than a sample of that size errs by
 _MOST_CORRELATED_COLUMNS = 256  # the cost is cubic; wider tables are filled column by column
 
 
@@ -45,6 +47,8 @@ class Filler:
         transform: Transform | None,
     ) -> Self:
         """By a few steps of EM on a sample of (m, n) rows."""
+        X = without_wild(X, bounds := fences(X))
+        columns = _tamed(columns, X, weights, bounds)
         Z, (m, n) = _standardised(X, columns), X.shape
         gaussian = _laid_out(Component.from_diagonal(np.zeros(n), np.ones(n), n))
         if n <= _MOST_CORRELATED_COLUMNS:
@@ -67,6 +71,17 @@ class Filler:
         for rows, piece in self.gaussian.pieces(Z, np.flatnonzero(missing.any(axis=1))):
             Z[rows] = piece.completed(0, rng.standard_normal((len(rows), Z.shape[1])))
         return np.where(missing, self.columns.means + Z * np.sqrt(self.columns.variances), X)
+
+
+def _tamed(columns: Columns, X: np.ndarray, weights: np.ndarray, bounds: np.ndarray) -> Columns:
+    """The table's moments; but the sample's, where wild values have swollen a variance."""
+    sample = observed_columns(X, weights)
+    is_swollen = np.isfinite(bounds[0]) & (columns.variances > _SWOLLEN * sample.variances)
+    return replace(
+        columns,
+        means=np.where(is_swollen, sample.means, columns.means),
+        variances=np.where(is_swollen, sample.variances, columns.variances),
+    )
 
 
 def _standardised(X: np.ndarray, columns: Columns) -> np.ndarray:

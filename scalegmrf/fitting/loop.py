@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from scalegmrf.em.run import Run
-from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.fitting.schedule import Schedule
 from scalegmrf.fitting.steps import Steps
 
@@ -16,12 +15,11 @@ def climb(run: Run, steps: Steps, seed: list[int]) -> Iterator[Run]:
     schedule = Schedule.of(steps)
     while schedule.stop(run) is None:
         rng = np.random.default_rng([*seed, len(run.history)])
-        with one_blas_thread():
-            plan = schedule.choose_pass(run)
-            found = steps.expect(run.latest, plan, run.shortlist_width, rng)
-            run, moves = schedule.review(run, found)
-            if moves is not None:
-                run = replace(
-                    run, latest=steps.maximize(run.latest, found, moves, plan.allowed_gap, rng)
-                )
+        plan = schedule.choose_pass(run)
+        found = steps.expect(run.latest, plan, run.shortlist_width, rng)
+        run, moves = schedule.review(run, found)
+        if moves is not None:
+            run = replace(
+                run, latest=steps.maximize(run.latest, found, moves, plan.allowed_gap, rng)
+            )
         yield run

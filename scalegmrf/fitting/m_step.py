@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from scalegmrf.em.component_updates import Update, maximize_diagonal
+from scalegmrf.em.floors import Floor
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.engine.m_step_tasks import solve_updates
@@ -17,6 +18,7 @@ from scalegmrf.precision.tied import Tied, untied
 
 def best_parameters(
     moments: Moments,
+    rule: Floor,
     floor: np.ndarray,
     previous: Parameters | None,
     allowed_gap: float,
@@ -31,9 +33,10 @@ def best_parameters(
         components = list(start.components)
     else:
         is_tied = isinstance(settings.model, Tied)
-        updates = _updates(
-            moments.tied() if is_tied else moments, floor, previous, allowed_gap, settings
-        )
+        distinct, floors = moments, rule.of_each(moments, floor)
+        if is_tied:  # the least, so that no component raises the others'
+            distinct, floors = moments.tied(), floors.min(axis=0, keepdims=True)
+        updates = _updates(distinct, floors, previous, allowed_gap)
         if isinstance(model, Diagonal):
             solved = [maximize_diagonal(update, model) for update in updates]
         else:
@@ -61,23 +64,18 @@ def matched_to_weights(moments: Moments, settings: Settings) -> Moments:
 
 
 def _updates(
-    moments: Moments,
-    floor: np.ndarray,
-    previous: Parameters | None,
-    allowed_gap: float,
-    settings: Settings,
+    moments: Moments, floors: np.ndarray, previous: Parameters | None, allowed_gap: float
 ) -> list[Update]:
-    # A component far wider than the others needs a floor above its own rounding error.
-    own_floors = floor + (1e-10 if settings.reg_covar is None else 0) * moments.variances
     return [
         Update(
             index=k,
             n_samples=float(moments.counts[k]),
             mean=moments.means[k],
             covariance=moments.covariances[k],
-            floor=own_floors[k],
+            floor=floors[k],
             previous=previous.components[k] if previous else None,
             allowed_gap=allowed_gap,
+            inferred_share=moments.inferred_share,
         )
         for k in range(len(moments.counts))
     ]

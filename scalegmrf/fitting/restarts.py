@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from scalegmrf.em.run import Phase, Run
-from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.fitting.convergence import outcome
 from scalegmrf.fitting.loop import climb
 from scalegmrf.fitting.schedule import Schedule
@@ -22,8 +21,7 @@ def best_run(steps: Steps, runs: list[Run], on_step: Callable[[], None]) -> Run:
     settings, schedule, seed = steps.settings, Schedule.of(steps), steps.data.seed
     for restart in range(settings.n_init):
         if restart == len(runs):
-            with one_blas_thread():
-                runs.append(first_run(steps, np.random.default_rng([seed, restart, 2])))
+            runs.append(first_run(steps, np.random.default_rng([seed, restart, 2])))
             on_step()
         title = f"Restart {restart + 1} of {settings.n_init}: EM" if settings.n_init > 1 else "EM"
         done = schedule.passes(runs[restart])

@@ -11,7 +11,6 @@ from scalegmrf.em.relocation import Relocations
 from scalegmrf.em.responsibilities import Responsibilities
 from scalegmrf.em.run import Iterate, Run
 from scalegmrf.em.statistics import summarise
-from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
 from scalegmrf.fitting.convergence import outcome
@@ -73,9 +72,8 @@ class StartSearch:
         count = math.ceil(self._steps.settings.n_components / 4)
         while count and self._steps_taken <= last_step:
             if moves is None:
-                with one_blas_thread():
-                    in_rows = weights / self._steps.data.row_weight
-                    moves = Relocations(X, in_rows, outcome(best)[0], self._rng)
+                in_rows = weights / self._steps.data.row_weight
+                moves = Relocations(X, in_rows, outcome(best)[0], self._rng)
             if not (count := min(count, len(moves))):
                 break
             challenger = self._begin(moves.applied(count), best.latest.parameters.means)
@@ -122,11 +120,8 @@ class StartSearch:
 
     def _begin(self, assigned: Responsibilities, centres: np.ndarray) -> Run:
         steps, (_, X, weights) = self._steps, self._block
-        with one_blas_thread():
-            moments = steps.moments(
-                summarise(X, weights, assigned, centres, steps.pattern), centres
-            )
-            iterate = steps.solve(moments, steps.floor(moments), None, ROUGH_GAP)
+        moments = steps.moments(summarise(X, weights, assigned, centres, steps.pattern), centres)
+        iterate = steps.solve(moments, steps.floor(moments), None, ROUGH_GAP)
         return replace(Schedule.of(steps).begin(iterate), batch_rows=None, most_moves=0)
 
 

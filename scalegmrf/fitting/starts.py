@@ -96,5 +96,5 @@ def _rivals(steps: Steps, sample: Table, rng: np.random.Generator) -> list[Parti
         if steps.settings.zero_mean:
             bins = EnergyBins.of(X, weights, n_components, rng)
             return [bins, *(bins.at_random(rng) for _ in range(_RANDOM_PARTITIONS))]
-        kinds = metrics(X, weights, steps.data.recording_steps)
+        kinds = metrics(X, weights, steps.data.spacing.steps)
         return [kind.by_k_means(X, weights, n_components, rng) for kind in kinds]

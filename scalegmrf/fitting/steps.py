@@ -16,6 +16,7 @@ from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE
 from scalegmrf.em.run import Iterate, Objective
 from scalegmrf.em.shortlist import Shortlists, SignatureModel, Signatures
+from scalegmrf.em.spacing import Spacing
 from scalegmrf.em.statistics import Pattern, Statistics
 from scalegmrf.em.tied_scoring import TiedScorer
 from scalegmrf.engine.e_step_tasks import EStep, Sums, sum_e_step
@@ -94,13 +95,18 @@ class Steps:
         is_diagonal = isinstance(untied(model), Diagonal)
         return Pattern.diagonal(n) if is_diagonal else Pattern.of(model.pattern(n))
 
-    @property
-    def recording_steps(self) -> np.ndarray | None:
-        """(n,), if the floor allows for them. One component cannot collapse onto a value."""
+    @cached_property
+    def floor_rule(self) -> floors.Floor:
         settings = self.settings
-        if settings.reg_covar is not None or settings.exact or settings.n_components == 1:
-            return None
-        return self.data.recording_steps
+        if (value := settings.reg_covar) is not None:
+            return floors.GivenFloor(float(value), isinstance(value, floors.NoiseVariance))
+        return floors.RelativeFloor(self.spacing, allows_for_steps=not settings.exact)
+
+    @property
+    def spacing(self) -> Spacing | None:
+        """That of the rows, if the floor depends on it."""
+        is_needed = self.settings.reg_covar is None and self.settings.n_components > 1
+        return self.data.spacing if is_needed else None
 
     def expect(
         self, iterate: Iterate, plan: Pass, width: float | None, rng: np.random.Generator
@@ -168,14 +174,17 @@ class Steps:
         settings = self.settings
         if previous is None:
             moments = matched_to_weights(moments, settings)
+        rule = self.floor_rule
         parameters, warnings = best_parameters(
-            moments, floor, previous, allowed_gap, settings, self.data.runner, self.placement
+            moments, rule, floor, previous, allowed_gap, settings, self.data.runner, self.placement
         )
         has_own_widths = "precisions" not in settings.fixed and not isinstance(settings.model, Tied)
         warnings += [
             f"component {k}: it has collapsed onto identical rows, and only reg_covar gives it "
             "any width; use fewer components or raise reg_covar"
-            for k in np.flatnonzero(floors.collapsed(moments, floor) & has_own_widths)
+            for k in np.flatnonzero(
+                floors.collapsed(moments, rule.of_each(moments, floor)) & has_own_widths
+            )
         ]
         return Iterate(parameters, moments, floor, allowed_gap > 0, warnings=tuple(warnings))
 
@@ -197,29 +206,14 @@ class Steps:
 
     def floor(self, moments: Moments, earlier: np.ndarray | None = None) -> np.ndarray:
         """(n,). It never rises within a run, since only a rise could lower the objective."""
-        floor = self._floor(moments.weights, moments.means, moments.variances)
+        floor = self.floor_rule.shared(moments)
         return floor if earlier is None else np.minimum(floor, earlier)
-
-    def _floor(self, weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        settings = self.settings
-        if settings.reg_covar is not None:
-            return np.full(self.data.n_columns, float(settings.reg_covar))
-        floor, steps = floors.default_floor(weights, means, variances), self.recording_steps
-        return floor if steps is None else floor + steps**2 / 12
 
     def _peaks(self, iterate: Iterate) -> np.ndarray:
         """(K,): each component's highest score in the E-step."""
-        parameters, floor, reg_covar = iterate.parameters, iterate.floor, self.settings.reg_covar
-        if reg_covar is not None and not isinstance(reg_covar, floors.NoiseVariance):
-            return parameters.log_peaks  # a caller's own number keeps scikit-learn's meaning
         if "precisions" in self.settings.fixed:
-            return parameters.log_peaks  # no floor is added to them
-        if floor is None:
-            variances = np.zeros(parameters.means.shape)
-            if reg_covar is None:
-                variances[:] = [each.variances() for each in parameters.components]
-            floor = self._floor(parameters.weights, parameters.means, variances)
-        return floors.blurred_peaks(parameters, floor)
+            return iterate.parameters.log_peaks  # no floor is added to them
+        return self.floor_rule.peaks(iterate.parameters, iterate.floor)
 
     def _read(
         self,

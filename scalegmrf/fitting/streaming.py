@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalegmrf.em.moments import Moments
+from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.run import Iterate, Run
+from scalegmrf.em.spacing import Spacing
 from scalegmrf.fitting.move_choice import reseeding
 from scalegmrf.fitting.schedule import Schedule
 from scalegmrf.fitting.steps import Steps
@@ -22,8 +24,7 @@ class Seen:
     n_rows: float
     """Their total weight, in rows."""
     row_weight: float
-    recording_steps: np.ndarray | None = None
-    """(n,): see ``em.floors``."""
+    spacing: Spacing | None = None
     shortlist_width: float | None = None
 
 
@@ -31,35 +32,55 @@ def absorb(
     iterate: Iterate, seen: Seen | None, steps: Steps, rng: np.random.Generator
 ) -> tuple[Run, Seen]:
     """One step from ``iterate``, on the rows of ``steps`` and the memory of the earlier ones."""
-    data, schedule = steps.data, Schedule.of(steps)
-    run = replace(schedule.begin(iterate), batch_rows=None)
+    schedule, settings = Schedule.of(steps), steps.settings
     if seen is None:  # a model from elsewhere; suppose the rows that a first batch would have
-        seen = Seen(schedule.rows_per_component * steps.settings.n_components, data.row_weight)
-    elif seen.shortlist_width and run.shortlist_width:
+        seen = Seen(schedule.rows_per_component * settings.n_components, steps.data.row_weight)
+    steps = _knowing(steps, seen, iterate.parameters)
+    iterate = _with_moments(iterate, steps, seen.n_rows)
+    run = replace(schedule.begin(iterate), batch_rows=None)
+    if seen.shortlist_width and run.shortlist_width:
         run = replace(run, shortlist_width=seen.shortlist_width)
     # One component has no responsibilities to go stale, and ends where ``fit`` would.
-    forgetting = _FORGETTING if steps.settings.n_components > 1 else 0
-    if iterate.moments is None or not np.array_equal(
-        iterate.moments.entries, steps.pattern.entries
-    ):
-        iterate = replace(iterate, moments=_implied(iterate, steps, seen.n_rows / (forgetting + 1)))
-    n_rows = seen.n_rows + data.survey.columns.weight / data.row_weight
+    forgetting = _FORGETTING if settings.n_components > 1 else 0
+    n_rows = seen.n_rows + steps.data.survey.columns.weight / seen.row_weight
     plan = replace(schedule.choose_pass(run), discount=(seen.n_rows / n_rows) ** forgetting)
     found = steps.expect(iterate, plan, run.shortlist_width, rng)
     moves = reseeding(iterate, found)
     # The floor may rise, since the first batches may not have shown a column's spread.
     latest = steps.maximize(replace(iterate, floor=None), found, moves, 0.0, rng)
     run = replace(run, latest=latest, best_objective=found.objective, n_reseeded=len(moves.splits))
-    return run, replace(seen, n_rows=n_rows, shortlist_width=found.shortlist_width)
+    return run, Seen(n_rows, seen.row_weight, steps.spacing, found.shortlist_width)
 
 
-def _implied(iterate: Iterate, steps: Steps, n_rows: float) -> Moments:
-    """Moments from which the M-step would give these parameters."""
+def _knowing(steps: Steps, seen: Seen, parameters: Parameters) -> Steps:
+    """``steps``, with the batch's rows understood in the light of the earlier ones."""
+    steps = replace(steps, data=replace(steps.data, known_row_weight=seen.row_weight))
+    if steps.spacing is None:
+        return steps
+    earlier = seen.spacing or Spacing.supposed(parameters, seen.n_rows, None)
+    return replace(steps, data=replace(steps.data, known_spacing=earlier.updated(steps.spacing)))
+
+
+def _with_moments(iterate: Iterate, steps: Steps, n_rows: float) -> Iterate:
+    """``iterate``, with moments that suit the settings, which may have been changed."""
+    moments, parameters = iterate.moments, steps.settings.start.whole()
+    assert parameters is not None
+    if moments is None or not np.array_equal(moments.entries, steps.pattern.entries):
+        moments = _inferred(iterate, steps, n_rows)
+    if not np.array_equal(parameters.means, moments.means):  # as when zero_mean has been set
+        return replace(iterate, parameters=parameters, moments=moments.about(parameters.means))
+    return replace(iterate, moments=moments)
+
+
+def _inferred(iterate: Iterate, steps: Steps, n_rows: float) -> Moments:
+    """The model's own moments, less its floor, in place of those of rows that are gone."""
     parameters, entries = iterate.parameters, steps.pattern.entries
-    covariances = np.empty((len(parameters.weights), len(entries)))
-    floor = (steps.settings.reg_covar or 0) if iterate.floor is None else iterate.floor
-    on_diagonal = entries % (parameters.n_features + 1) == 0
-    for row, component in zip(covariances, parameters.components, strict=True):
-        row[:] = component.covariance_at(entries)
-        row[on_diagonal] = np.maximum(row[on_diagonal] - floor, 0)
-    return Moments(entries, n_rows * parameters.weights + 1e-12, parameters.means, covariances)
+    covariances = np.stack([each.covariance_at(entries) for each in parameters.components])
+    moments = Moments(
+        entries, n_rows * parameters.weights + 1e-12, parameters.means, covariances, 1
+    )
+    floor = steps.floor(moments) if iterate.floor is None else iterate.floor
+    covariances[:, entries % (parameters.n_features + 1) == 0] = np.maximum(
+        moments.variances - floor, 0
+    )
+    return moments

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from scalegmrf.em.floors import recording_steps
+from scalegmrf.em.spacing import Spacing
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.interface import Block
@@ -31,8 +31,8 @@ class Data:
     table: Table
     survey: Survey
     seed: int
-    known_steps: np.ndarray | None = None
-    """The columns' recording steps, if other rows have shown them already."""
+    known_spacing: Spacing | None = None
+    """That of the columns, if other rows have shown it already."""
     known_row_weight: float | None = None
     """The weight of one row, likewise."""
 
@@ -98,21 +98,18 @@ class Data:
         return self._sample_as_given(_MONITOR_ROWS, np.random.default_rng([self.seed, 3]))
 
     @cached_property
-    def recording_steps(self) -> np.ndarray:
-        """(n,): see ``em.floors``."""
-        if self.known_steps is not None:
-            return self.known_steps
-        X = as_block(self.monitor).X
-        if not self.has_missing:
-            return recording_steps(X)
-        return np.concatenate([recording_steps(own[~np.isnan(own), None]) for own in X.T])
+    def spacing(self) -> Spacing:
+        if self.known_spacing is not None:
+            return self.known_spacing
+        _, X, weights = as_block(self.monitor)
+        return Spacing.of(X, weights / self.row_weight)
 
     def subset(self, sample: Table) -> "Data":
         """A sample, as data to fit in its own right. Its missing values are missing again."""
         if self.has_missing:
             sample = sample.with_transform(self.table.rows.transform)
         totals = survey(sample, fingerprint=False)
-        return Data(sample, totals, self.seed, self.recording_steps, self.row_weight)
+        return Data(sample, totals, self.seed, self.spacing, self.row_weight)
 
     def divergence_from(self, mean: np.ndarray, variance: np.ndarray, *, zero_mean: bool) -> float:
         """The nats that the table's columns lose under Gaussians with a batch's moments.

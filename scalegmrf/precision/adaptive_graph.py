@@ -92,7 +92,7 @@ class AdaptiveGraph(PrecisionModel):
         estimates, refits = [], {}
         for position, problem in enumerate(problems):
             problem = replace(problem, pooled=problem.pooled or self.pool([problem]))
-            choice, start = GraphChoice.from_state(problem.state), problem.previous
+            choice, start = GraphChoice.behind(problem), problem.previous
             known = posterior(problem, self.shrinkage, reuse=True)
             dense = on_complete_graph(problem, known)
             if choice is None or not choice.still_suits(_summary(dense), known.rows):

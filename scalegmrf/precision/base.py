@@ -29,6 +29,11 @@ class Problem:
     """What ``PrecisionModel.pool`` drew from all the components in this M-step."""
     floor: np.ndarray | float = 0.0
     """(n,): what ``reg_covar`` added to the variances."""
+    inferred_share: float = 0.0
+    """Of ``covariance``, the part that is the inverse of an earlier estimate whose rows are gone.
+
+    That part is regularised already, so a model regularises by only the rest of its usual amount.
+    """
 
 
 @dataclass(frozen=True)

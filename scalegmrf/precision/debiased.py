@@ -59,7 +59,7 @@ class DebiasedGlasso(PrecisionModel):
         refits = [
             SupportProblem(
                 found.graph,
-                rescue.with_ridge(item.glasso.S, self.ridge),
+                rescue.with_ridge(item.glasso.S, self.ridge * (1 - problem.inferred_share)),
                 found.precision if problem.previous is None else problem.previous * item.scales,
                 problem.n_samples,
             )

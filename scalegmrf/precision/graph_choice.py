@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from scalegmrf.precision.base import Problem
+
 # Each new choice makes the next wait for twice the movement. So graphs settle, and EM cannot cycle.
 _GROWTH = 4.0
 # Of the mean squared change in log variances. Beyond it, these are simply other rows.
@@ -21,6 +23,15 @@ class GraphChoice:
     """(n,): the logarithm of the diagonal of the dense estimate."""
     rows: float
     n_choices: int
+
+    @classmethod
+    def behind(cls, problem: Problem) -> Self | None:
+        """The last step's choice, or the graph of a model that kept no record of one."""
+        if (choice := cls.from_state(problem.state)) or not problem.inferred_share:
+            return choice
+        assert problem.previous is not None
+        Q = problem.previous
+        return cls(Q != 0, np.log(Q.diagonal()), problem.n_samples, 1)
 
     @classmethod
     def from_state(cls, state: dict[str, np.ndarray]) -> Self | None:

@@ -50,6 +50,9 @@ def standardise(problem: Problem, alpha: Any) -> Standardised:
         penalty = automatic_alpha(n, problem.n_samples)
     else:
         penalty = checks.check_penalty(alpha, n)
+    if problem.inferred_share and problem.previous is not None:
+        # The earlier estimate's edges have paid their penalty. Any other must still pay in full.
+        penalty = penalty * (1 - problem.inferred_share * (problem.previous != 0))
     start = None
     if "glasso_entries" in problem.state:
         start = np.zeros((n, n))

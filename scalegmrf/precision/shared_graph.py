@@ -69,7 +69,9 @@ class SharedGraph(PrecisionModel):
         summary = np.log(
             np.linalg.inv((pooled["scatter"] + pooled["prior_scatter"]) / rows).diagonal()
         )
-        old = GraphChoice.from_state(problems[0].state)
+        old = GraphChoice.behind(problems[0])
+        if old and not problems[0].state:  # that is one component's summary, and this is all's
+            old = replace(old, log_precisions=summary, rows=rows)
         if old and self.max_edges is not None and count_edges(old.mask) > self.max_edges:
             old = None
         choice = old

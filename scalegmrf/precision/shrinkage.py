@@ -29,6 +29,7 @@ _LEAST_VARIANCE = 1e-9
 # look alike, and with no limit they would be made equal, a state that EM never leaves.
 _MOST_BORROWED = 4.0
 _MOST_DRIFT = 0.2  # in the logarithms of the rows and their scatter; the evidence is flat so near
+_WILD = 1e4  # a hundred times the deviation
 _TESTS_PRIOR_ROWS = 5.0  # a heavier prior would lend a component the edges of the others
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -90,10 +91,12 @@ def on_complete_graph(problem: Problem, known: Posterior) -> Estimate:
 def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
     """Sum the components' scatters, and find the prior on that sum."""
     scatter, floor, count, rows = np.zeros(()), np.zeros(()), 0.0, 0.0
+    ceilings = _ceilings(problems)
     for problem in problems:
         own, own_rows = _scatter(problem)
-        scatter, count, rows = scatter + own, count + _count(problem), rows + own_rows
-        floor = floor + _count(problem) * problem.floor
+        scatter, rows = scatter + _lent(own, problem, ceilings), rows + own_rows
+        floor = floor + _count(problem) * np.minimum(problem.floor, ceilings)
+        count += _count(problem)
     deviations = np.sqrt(scatter.diagonal() / rows)
     scales = np.outer(deviations, deviations)
     variances, axes = np.linalg.eigh(scatter / rows / scales)
@@ -111,6 +114,7 @@ def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
         "rows": np.array(rows),
         "prior_scatter": (prior_scatter + prior_scatter.T) / 2,
         "floor": floor / count,
+        "ceilings": ceilings,
     }
 
 
@@ -123,7 +127,11 @@ def posterior(problem: Problem, shrinkage: float = 1.0, *, reuse: bool = False) 
     """
     pooled = problem.pooled or pool_scatter([problem])
     scatter, rows = _scatter(problem)
-    target = pooled["scatter"] - scatter + pooled["prior_scatter"]
+    others = pooled["scatter"] - _lent(scatter, problem, pooled["ceilings"])
+    target = others + pooled["prior_scatter"]
+    if share := problem.inferred_share:  # that part has had the prior, and `Posterior.weight`
+        shrinkage *= 1 - share
+        scatter = scatter / (_count(problem) * (rows + 2) / (rows + 1) / rows) ** share
     sizes = np.log([rows, np.mean(scatter.diagonal() / target.diagonal())])
     if reuse and problem.allowed_gap > 0 and (last := problem.state.get("prior")) is not None:
         multiple, prior_rows, *last_sizes = last
@@ -153,6 +161,30 @@ def _count(problem: Problem) -> float:
 def _scatter(problem: Problem) -> tuple[np.ndarray, float]:
     count = _count(problem)
     return count * rescue.with_variances(problem)[0], max(count - 1, count / 2)
+
+
+def _ceilings(problems: Sequence[Problem]) -> np.ndarray:
+    """(n,): the most variance that a component may lend to the others, infinite in most columns.
+
+    A component that is far wider than any other holds a wild value, and would blur them all.
+    """
+    variances, floors = np.stack(
+        [np.broadcast_arrays(each.covariance.diagonal(), each.floor) for each in problems], axis=1
+    )
+    if len(problems) == 1:
+        return np.full(variances.shape[1], np.inf)
+    # A component that only its floor holds up says nothing of the column's scale.
+    next_widest = np.sort(np.where(variances > 2 * floors, variances, 0), axis=0)[-2]
+    is_wild = (next_widest > 0) & (variances.max(axis=0) > _WILD * next_widest)
+    return np.where(is_wild, next_widest, np.inf)
+
+
+def _lent(scatter: np.ndarray, problem: Problem, ceilings: np.ndarray) -> np.ndarray:
+    """A component's scatter, with its columns scaled down to the ceilings."""
+    if np.isinf(ceilings).all():
+        return scatter
+    scales = np.sqrt(np.minimum(ceilings * _count(problem) / scatter.diagonal(), 1))
+    return np.asarray(scatter * np.outer(scales, scales))
 
 
 def _most_underestimate(variances: np.ndarray, floors: np.ndarray, rows: float) -> np.ndarray:

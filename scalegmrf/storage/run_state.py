@@ -143,6 +143,7 @@ def _pack_moments(moments: Moments) -> Arrays:
         "counts": moments.counts,
         "means": moments.means,
         "covariances": moments.covariances,
+        "inferred_share": np.array([moments.inferred_share]),
     }
 
 
@@ -154,6 +155,7 @@ def _unpack_moments(arrays: Arrays, n_components: int, n: int) -> Moments:
         _checked(arrays["counts"], (n_components,)),
         _checked(arrays["means"], (n_components, n)),
         _checked(arrays["covariances"], (n_components, len(entries))),
+        float(_checked(arrays.get("inferred_share", np.zeros(1)), (1,))[0]),
     )
 
 

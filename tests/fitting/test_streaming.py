@@ -80,3 +80,21 @@ def test_a_bad_batch_is_refused_and_the_model_is_kept(tmp_path):
     with pytest.raises(ValueError, match="call save"):
         model.set_params(checkpoint=tmp_path / "fit.ckpt").partial_fit(X)
     assert_array_equal(model.means_, means)
+
+
+@pytest.mark.parametrize("precision", [None, sg.Glasso(0.3), sg.DebiasedGlasso(0.2, 0.5)], ids=repr)
+def test_a_model_given_as_parameters_keeps_them_and_its_graphs(precision):
+    X, _ = shuffled_clusters(120, spread=4)
+    fitted = sg.GMRFMixture(3, precision=precision, random_state=0).fit(X)
+    parts = fitted.weights_, fitted.means_, fitted.precisions_
+    model = sg.GMRFMixture.from_parameters(*parts, precision=precision)
+    model.partial_fit(fitted.means_[:1])
+    assert_allclose(model.precisions_, fitted.precisions_, rtol=0.03, atol=1e-6)
+
+
+def test_means_can_be_held_at_zero_from_the_middle_of_a_stream():
+    X, _ = clusters()
+    model = sg.GMRFMixture(1, precision=sg.Dense(), reg_covar=0).fit(X[:400])
+    model.set_params(zero_mean=True).partial_fit(X[400:])
+    assert not model.means_.any()
+    assert_allclose(model.covariances_[0], X.T @ X / len(X))
