@@ -1,16 +1,20 @@
 """Per-row results of a fitted mixture, a block at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from scalegmrf.em.densities import Density
+from scalegmrf.engine.dask_internals import unordered_shuffles
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.interface import Block, Rows
+from scalegmrf.engine.rows.kinds import is_instance
 from scalegmrf.engine.runner import Runner, run_task
 from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.errors import warn
 
 Output = Callable[[np.ndarray, Density], np.ndarray]
 
@@ -31,7 +35,7 @@ def labels(X: np.ndarray, density: Density) -> np.ndarray:
 
 
 def per_row(rows: Rows, density: Density, output: Output) -> Any:
-    """A NumPy array for rows in memory, else a lazy Dask array."""
+    """A NumPy array for rows at hand, else a lazy Dask array, chunked as a Dask frame is."""
     table = _table(rows, density)
     apply = partial(_apply, output=output, size=table.block_size)
     if table.is_small:
@@ -51,7 +55,11 @@ def per_row(rows: Rows, density: Density, output: Output) -> Any:
             for part in table.parts()
         ]
     )
-    return table.runner.compute(result) if rows.in_memory else result
+    if rows.at_hand:
+        return table.runner.compute(result)
+    if is_instance(rows.values, "scalegmrf.engine.rows.dask_frames", "FrameValues"):
+        return _following_partitions(result, rows, partial(apply, density=density))
+    return result
 
 
 def log_likelihood(rows: Rows, density: Density) -> tuple[float, float]:
@@ -62,8 +70,27 @@ def log_likelihood(rows: Rows, density: Density) -> tuple[float, float]:
     return float(total), float(weight)
 
 
+def _following_partitions(result: Any, rows: Rows, apply: Callable[[Rows], np.ndarray]) -> Any:
+    from scalegmrf.engine.rows.dask_frames import assignable
+
+    result = result.rechunk({0: rows.values.chunks[0]}, method="tasks")
+    if result.ndim == 1:
+        template = replace(rows, values=None)
+        return assignable(result, rows.values.frame, partial(_apply_to_values, apply, template))
+    if unordered_shuffles(rows.values):
+        warn(
+            "These results may not be in the order of the frame's rows, because Dask orders the "
+            "rows of a merge or a shuffle anew each time that it computes it. persist() it first."
+        )
+    return result
+
+
+def _apply_to_values(apply: Callable[[Rows], np.ndarray], template: Rows, X: Any) -> np.ndarray:
+    return run_task(apply, replace(template, values=X))
+
+
 def _table(rows: Rows, density: Density) -> Table:
-    runner = Runner() if rows.in_memory else current_runner()
+    runner = Runner() if rows.at_hand else current_runner()
     return Table(rows, runner, len(density.means))
 
 

@@ -14,8 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
+from scalegmrf.engine.dask_internals import unordered_shuffles
 from scalegmrf.engine.drawn_rows import DrawnRows, Weighted
-from scalegmrf.engine.rows.interface import Block, Rows, Transform, is_dask_array, is_stored
+from scalegmrf.engine.rows.interface import Block, Rows, Transform
+from scalegmrf.engine.rows.kinds import is_dask_array, is_stored
+from scalegmrf.engine.rows.sliced import SlicedRows
 from scalegmrf.engine.runner import (
     Runner,
     WorkerLostError,
@@ -24,7 +27,7 @@ from scalegmrf.engine.runner import (
     stop_if_cancelled,
     task,
 )
-from scalegmrf.engine.shuffles import warn_of_separate_shuffles
+from scalegmrf.errors import warn
 
 _TASKS_PER_THREAD = 8  # keeps threads busy to the end of a pass
 _MOST_BLOCKS_PER_TASK = 32  # seconds of work, so that little is lost with a worker
@@ -169,7 +172,7 @@ class Table:
     def _cut_both(self, spans: list[range], keep: bool) -> tuple[list[Any], list[Any]]:
         values, weights = self.rows.values, self.rows.weights
         if weights is not None:
-            warn_of_separate_shuffles(values, weights)
+            _warn_of_separate_shuffles(values, weights)
         if not (is_dask_array(values) and is_dask_array(weights)):
             return self._cut(values, spans, keep), self._cut(weights, spans, keep)
         import dask.array as da
@@ -177,7 +180,8 @@ class Table:
         # One task yields both. Computed apart, a shuffle could put them in different orders.
         axes = tuple(range(values.ndim))
         arguments = _rechunked(values, spans), axes, _rechunked(weights, spans), axes[:1]
-        pairs = da.blockwise(Weighted, axes, *arguments, meta=values._meta, align_arrays=False)
+        empty = np.empty((0,) * values.ndim, values.dtype)
+        pairs = da.blockwise(Weighted, axes, *arguments, meta=empty, align_arrays=False)
         return self._pieces_of(pairs, keep), [None] * len(spans)
 
     def _cut(self, array: Any, spans: list[range], keep: bool) -> list[Any]:
@@ -190,6 +194,8 @@ class Table:
             return self._pieces_of(_rechunked(array, spans), keep)
         if is_stored(array):
             return _sharing_chunks(array, spans)
+        if isinstance(array, SlicedRows):
+            return list(map(self.runner.share, array.for_tasks(spans, self.runner)))
         return [self.runner.share(array[span.start : span.stop]) for span in spans]
 
     def _pieces_of(self, array: Any, keep: bool) -> list[Any]:
@@ -200,6 +206,16 @@ class Table:
 
     def _can_keep(self, array: Any) -> bool:
         return bool(array.nbytes <= _KEPT_BYTES_PER_THREAD * self.runner.n_threads())
+
+
+def _warn_of_separate_shuffles(values: Any, weights: Any) -> None:
+    """Not an error, since a sort by a unique key restores the order, and a graph can hide one."""
+    if unordered_shuffles(values) != unordered_shuffles(weights):
+        warn(
+            "The weights may not follow their rows, because Dask orders the rows of a merge or a "
+            "shuffle anew each time that it computes it. Pass X and sample_weight as columns of "
+            "one Dask DataFrame, without .values or to_dask_array, or persist() that first."
+        )
 
 
 def _rechunked(array: Any, spans: list[range]) -> Any:

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import sys
 import threading
 import uuid
 from collections.abc import Callable, Collection, Sequence
@@ -15,6 +14,7 @@ import dask.system
 from dask.delayed import Delayed
 
 from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.engine.dask_internals import current_worker, is_task_cancelled, n_threads_of
 from scalegmrf.engine.heap import reusing_memory
 from scalegmrf.storage.locations import OutOfSightError
 
@@ -93,33 +93,21 @@ def _naming_the_worker(function: Callable[..., T], *args: Any) -> T:
         ) from None
 
 
-def current_worker() -> Any:
-    """The Dask worker for which this thread runs a task or answers a question, or None."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed.utils import thread_state
-
-    return getattr(thread_state, "execution_state", {}).get("worker")
-
-
 def stop_if_cancelled() -> None:
     """A long task calls this between blocks, so that it ends soon after Ctrl-C or an error."""
     abandoned = getattr(_pool_thread, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise CancelledError
-    if (worker := current_worker()) is not None:
+    if is_task_cancelled():
         from distributed import Reschedule
-        from distributed.utils import thread_state
 
-        own = worker.state.tasks.get(getattr(thread_state, "key", ""))
-        if own is not None and own.state == "cancelled":
-            raise Reschedule  # unlike an error, harmless if the task has just been asked for again
+        raise Reschedule  # unlike an error, harmless if the task has just been asked for again
 
 
 def _own_cores() -> int:
     """All of the machine's, unless this process is one worker among others."""
     if (worker := current_worker()) is not None:
-        return int(worker.state.nthreads)
+        return n_threads_of(worker)
     # joblib tells its workers their share this way. In a main process the variable means little,
     # since starting a LocalCluster sets it.
     share = os.environ.get("OMP_NUM_THREADS", "")

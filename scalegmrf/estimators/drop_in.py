@@ -1,6 +1,7 @@
 """scikit-learn's ``GaussianMixture``, on this library's engine."""
 
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -13,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from scalegmrf.em.densities import Density
 from scalegmrf.engine import outputs
 from scalegmrf.engine.blas import one_blas_thread
-from scalegmrf.engine.rows.interface import Rows, as_rows
+from scalegmrf.engine.rows.containers import as_rows, rereadable
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.estimators.arguments import decode, encode
 from scalegmrf.estimators.conversion import PRECISION_MODELS, parameters_of
 from scalegmrf.estimators.credentials import DiscreetEstimator
@@ -40,9 +42,9 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
     Its arguments, defaults, attributes and shapes are scikit-learn's. For rows in memory and the
     same ``random_state``, so is the fitted model. Attributes that you set take effect.
 
-    ``X`` may also be a Dask or Zarr array, a Dask DataFrame, or the path or URL of a Zarr array.
-    The start is then made on a sample, and ``predict``, ``predict_proba`` and ``score_samples``
-    are lazy. ``fit``, ``score``, ``aic`` and ``bic`` take ``sample_weight``.
+    ``X`` may be anything that ``GMRFMixture`` takes. For rows that are read a block at a time, the
+    start is made on a sample. For Dask and Zarr input, ``predict``, ``predict_proba`` and
+    ``score_samples`` are lazy. ``fit``, ``score``, ``aic`` and ``bic`` take ``sample_weight``.
 
     Parameters
     ----------
@@ -109,6 +111,7 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """``fit``, then ``predict``."""
+        X = rereadable(X)
         return self.fit(X, y, sample_weight).predict(X)
 
     def predict(self, X: Any) -> Any:
@@ -157,6 +160,7 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.array_api_support = False
+        tags.input_tags.sparse = True
         return tags
 
     @classmethod
@@ -192,14 +196,14 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
         return rows
 
     def _floats_per_row(self, rows: Rows, output: outputs.Output) -> Any:
-        result = outputs.per_row(rows, self._density(), output)
-        is_single = rows.values.dtype == np.asarray(self.means_).dtype == np.float32
-        return result.astype(np.float32) if is_single else result
+        if rows.values.dtype == np.asarray(self.means_).dtype == np.float32:
+            output = partial(_in_float32, output)
+        return outputs.per_row(rows, self._density(), output)
 
     def _mean_score(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         """With the total weight of the rows."""
         rows = self._known_rows(X, sample_weight)
-        if rows.in_memory and rows.weights is None:  # rounded as the mean of score_samples is
+        if rows.at_hand and rows.weights is None:  # rounded as the mean of score_samples is
             return float(self._floats_per_row(rows, outputs.log_densities).mean()), rows.n_rows
         total, weight = outputs.log_likelihood(rows, self._density())
         return total / weight, weight
@@ -232,3 +236,7 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
             roots = np.diagonal(roots, axis1=-2, axis2=-1)
         if not roots.all():
             raise ValueError("precisions_cholesky_ has a zero on its diagonal, so it is singular.")
+
+
+def _in_float32(output: outputs.Output, X: np.ndarray, density: Density) -> np.ndarray:
+    return output(X, density).astype(np.float32)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from scalegmrf.engine.rows.interface import Rows, is_dask_array
+from scalegmrf.engine.rows.interface import Rows
+from scalegmrf.engine.rows.kinds import is_dask_array
 from scalegmrf.scalar_checks import check_count
 
 Fold = tuple[Rows, Rows]

@@ -11,7 +11,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from scalegmrf.em.densities import Density
-from scalegmrf.engine.rows.interface import Rows, as_rows
+from scalegmrf.engine.rows.containers import as_rows
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.estimators.default_precision import with_default_precision
 from scalegmrf.estimators.graphs import Edge
 from scalegmrf.estimators.mixture import GMRFMixture
@@ -36,7 +37,7 @@ class GMRF(BaseEstimator):
     zero_mean : bool
         Hold the mean at zero, as scikit-learn's ``assume_centered`` does.
     allow_nan : bool
-        Take NaN, masked entries and ``pd.NA`` as missing at random, and fit by exact EM.
+        Take NaN, masked entries and nulls as missing at random, and fit by exact EM.
     tol, max_iter : float and int
         With ``allow_nan``, EM stops when a pass gains under ``tol`` nats per row, or at the limit.
     reg_covar : float or None
@@ -183,6 +184,7 @@ class GMRF(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = bool(self.allow_nan)
+        tags.input_tags.sparse = True
         return tags
 
     def _stopping(self) -> dict[str, Any]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from scalegmrf.em.densities import Density
 from scalegmrf.engine import outputs
-from scalegmrf.engine.rows.interface import Rows, as_rows, is_instance
+from scalegmrf.engine.rows.containers import as_rows, labelled_like
+from scalegmrf.engine.rows.interface import Rows
 
 
 def imputed(X: Any, rows: Rows, density: Density, return_std: bool) -> Any:
@@ -15,14 +16,10 @@ def imputed(X: Any, rows: Rows, density: Density, return_std: bool) -> Any:
     both = outputs.per_row(rows, density, partial(_impute, with_deviations=return_std))
     dtype = np.float32 if rows.values.dtype == np.float32 else np.float64
     tables = [
-        _labelled_like(X, both[:, part].astype(dtype).reshape(rows.values.shape))
+        labelled_like(X, both[:, part].astype(dtype).reshape(rows.values.shape))
         for part in range(both.shape[1])
     ]
     return tuple(tables) if return_std else tables[0]
-
-
-def is_dask_frame(X: Any) -> bool:
-    return is_instance(X, "dask.dataframe", "DataFrame")
 
 
 def example_of(frame: Any) -> Any:
@@ -43,17 +40,11 @@ def imputed_partitions(frame: Any, density: Density, return_std: bool) -> Any:
 
 def _partition(density: Density, part: int, frame: Any) -> Any:
     if len(frame) == 0:
-        return frame.astype(np.float64)
+        return labelled_like(frame, np.empty(frame.shape))
     block = next(as_rows(frame, allow_nan=True).blocks(len(frame), check=True))
     both = density.imputed(block.X.astype(np.float64), with_deviations=part > 0)
-    return _labelled_like(frame, both[:, part])
+    return labelled_like(frame, both[:, part])
 
 
 def _impute(X: np.ndarray, density: Density, with_deviations: bool) -> np.ndarray:
     return density.imputed(X, with_deviations=with_deviations)
-
-
-def _labelled_like(X: Any, values: Any) -> Any:
-    if is_instance(X, "pandas", "DataFrame"):
-        return type(X)(values, index=X.index, columns=X.columns)
-    return X.copy(deep=False, data=values) if is_instance(X, "xarray", "DataArray") else values

@@ -14,7 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from scalegmrf.em.parameters import Component
 from scalegmrf.engine import outputs
-from scalegmrf.engine.rows.interface import Rows, as_rows
+from scalegmrf.engine.rows.containers import as_rows, rereadable
+from scalegmrf.engine.rows.interface import Rows
+from scalegmrf.engine.rows.kinds import is_dask_frame
 from scalegmrf.estimators import conversion, imputation, submodels
 from scalegmrf.estimators.credentials import DiscreetEstimator
 from scalegmrf.estimators.data_warnings import warn_of_batches, warn_of_collinear_columns
@@ -40,9 +42,9 @@ from scalegmrf.storage.locations import Location, StorageOptions
 class GMRFMixture(DensityMixin, DiscreetEstimator):
     """A Gaussian mixture whose components have sparse precision matrices, fitted by EM.
 
-    ``X`` is anything with N rows of n numbers: a NumPy array, a pandas or Dask DataFrame, an
-    xarray DataArray, a Dask or Zarr array, or the path or URL of a Zarr array. Further axes are
-    flattened. Fitting uses the current Dask ``Client`` if there is one, else threads.
+    ``X`` is anything with N rows of n numbers: a NumPy, SciPy sparse, xarray, Dask, Zarr, HDF5 or
+    netCDF array, a pandas, polars, Arrow or Dask frame, or the path or URL of a Zarr array. Further
+    axes are flattened. Fitting uses the current Dask ``Client`` if there is one, else threads.
 
     Parameters
     ----------
@@ -55,7 +57,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     zero_mean : bool
         Hold every mean at zero.
     allow_nan : bool
-        Take NaN, masked entries and ``pd.NA`` as missing at random, and fit by exact EM. Scores and
+        Take NaN, masked entries and nulls as missing at random, and fit by exact EM. Scores and
         predictions then use each row's observed columns.
     tol : float
         Stop when a step gains less than this, in nats per row, and so would all later ones.
@@ -208,6 +210,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """``fit``, then ``predict``."""
+        X = rereadable(X)
         return self.fit(X, y, sample_weight).predict(X)
 
     def predict(self, X: Any) -> Any:
@@ -264,8 +267,8 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         >>> model.impute([[2.0, np.nan]], return_std=True)
         (array([[2. , 1.6]]), array([[0. , 0.6]]))
         """
-        density = self._result().density_with_missing
-        if imputation.is_dask_frame(X):
+        density, X = self._result().density_with_missing, rereadable(X)
+        if is_dask_frame(X):
             self._known_rows(imputation.example_of(X))
             return imputation.imputed_partitions(X, density, return_std)
         rows = replace(self._known_rows(X), allow_nan=True)
@@ -382,6 +385,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = bool(self.allow_nan)
+        tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -21,6 +21,7 @@ from scalegmrf.scalar_checks import check_choice
 
 _DEVICES = ("auto", "cpu", "gpu")
 _PARTS = ("weights", "means", "precisions")
+_MOST_NAMES_SHOWN = 5
 
 
 def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | None) -> Settings:
@@ -118,12 +119,7 @@ def check_columns(rows: Rows, estimator: Any, n_columns: int | None = None) -> N
     if known is not None and rows.names is None:
         warn(f"X does not have valid feature names, but {owner} was fitted with feature names")
     elif known is not None and rows.names is not None and list(known) != list(rows.names):
-        unseen, missing = set(rows.names) - set(known), set(known) - set(rows.names)
-        raise ValueError(
-            "The feature names should match those that were passed during fit, in the same "
-            f"order. Unseen: {sorted(unseen)}. Missing: {sorted(missing)}. "
-            "Pass X[model.feature_names_in_]."
-        )
+        raise ValueError(_other_names(set(known), set(rows.names)))
     if rows.n_columns != n_columns:
         raise ValueError(
             f"X has {rows.n_columns} features, but {owner} is expecting "
@@ -138,6 +134,21 @@ def checked_names(names: Any, n: int) -> np.ndarray | None:
     if len(names) != n or not all(isinstance(name, str) for name in names):
         raise ValueError(f"feature_names must be {n} strings, one for each column.")
     return np.array([str(name) for name in names], dtype=object)
+
+
+def _other_names(known: set[str], given: set[str]) -> str:
+    """In scikit-learn's words, which its checks and its users' code look for."""
+    lines = ["The feature names should match those that were passed during fit."]
+    for heading, names in (
+        ("Feature names unseen at fit time:", sorted(given - known)),
+        ("Feature names seen at fit time, yet now missing:", sorted(known - given)),
+    ):
+        if names:
+            shown = names[:_MOST_NAMES_SHOWN] + ["..."] * (len(names) > _MOST_NAMES_SHOWN)
+            lines += [heading, *(f"- {name}" for name in shown)]
+    if known == given:
+        lines.append("Feature names must be in the same order as they were in fit.")
+    return "\n".join([*lines, "Select the columns list(model.feature_names_in_)."])
 
 
 def _check_not_negative(value: Any, name: str) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from scalegmrf.engine.rows.interface import Rows, as_rows
+from scalegmrf.engine.rows.containers import as_rows
+from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.errors import warn
 from scalegmrf.imaging.patch_store import read_geometry
 from scalegmrf.imaging.pixels import WORKING_RANGE, Scale, check_patch_shape

@@ -2,6 +2,7 @@
 
 import base64
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,22 +27,32 @@ class Packing:
     @classmethod
     def of(cls, array: zarr.Array) -> "Packing":
         """Read it from the array's attributes."""
-        dtype: np.dtype[Any] = np.dtype(array.dtype)
-        attributes: dict[str, Any] = dict(array.attrs)
+        # In format 2 xarray keeps _FillValue as the fill value. Zero is also Zarr's own default.
+        is_marked = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs
+        fill = np.asarray(array.fill_value).item() if is_marked and array.fill_value else None
+        return cls.declared(np.dtype(array.dtype), array.attrs, redact(array.store_path), fill)
+
+    @classmethod
+    def declared(
+        cls, dtype: np.dtype, attributes: Mapping[str, Any], name: str, fill: Any = None
+    ) -> "Packing":
+        """Of any array with these attributes. ``fill`` is one more mark of a missing value."""
         if dtype.kind not in "iuf":
             return cls(dtype)
         stored = dtype
-        sign = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+        unsigned = attributes.get("_Unsigned")
+        unsigned = unsigned.decode() if isinstance(unsigned, bytes) else str(unsigned)
+        sign = {"true": "u", "false": "i"}.get(unsigned.lower())
         if sign and dtype.kind != "f":
             stored = np.dtype(f"{sign}{dtype.itemsize}")
         try:
-            marks = [_number(mark) for mark in _marks(array)]
+            marks = [_number(mark) for mark in _marks(attributes, fill)]
             scale = np.asarray(attributes.get("scale_factor", 1), float).item()
             offset = np.asarray(attributes.get("add_offset", 0), float).item()
         except (TypeError, ValueError, struct.error) as error:
             raise FormatError(
                 f"The attributes scale_factor, add_offset, _FillValue and missing_value of "
-                f"{redact(array.store_path)} must be numbers ({error}). Correct them."
+                f"{name} must be numbers ({error}). Correct them."
             ) from None
         if stored != dtype:  # a mark may be written with either sign
             marks += [mark + wrap * 256**dtype.itemsize for mark in marks for wrap in (-1, 1)]
@@ -73,14 +84,12 @@ class Packing:
         return (self.scale, self.offset) != (1, 0)
 
 
-def _marks(array: zarr.Array) -> list[Any]:
+def _marks(attributes: Mapping[str, Any], fill: Any) -> list[Any]:
     marks: list[Any] = []
-    for name in ("_FillValue", "missing_value"):
-        declared = array.attrs.get(name)
+    for declared in (attributes.get("_FillValue"), attributes.get("missing_value"), fill):
+        if isinstance(declared, np.ndarray | np.generic):
+            declared = declared.tolist()
         marks += declared if isinstance(declared, list) else [declared]
-    # In format 2 xarray keeps _FillValue as the fill value. Zero is also Zarr's own default.
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value:
-        marks.append(np.asarray(array.fill_value).item())
     return [mark for mark in marks if mark is not None]
 
 

@@ -18,10 +18,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.datasets import load_digits, load_wine
 from sklearn.model_selection import GridSearchCV
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import scalegmrf as sg
 from tests import reference
+from tests.estimators.scikit_learn_checks import with_every_check
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -177,7 +177,7 @@ def test_a_search_by_bic_over_sizes_and_types_agrees_with_scikit_learns():
     assert_allclose(ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"])
 
 
-@parametrize_with_checks([sg.GaussianMixture()])
+@with_every_check(sg.GaussianMixture())
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

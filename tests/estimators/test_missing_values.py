@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import scalegmrf as sg
 from tests import reference
+from tests.estimators.scikit_learn_checks import with_every_check
 from tests.reference import with_missing
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -256,7 +256,7 @@ def test_clusters_far_apart_and_a_constant_column_keep_their_widths():
 
 
 @pytest.mark.slow
-@parametrize_with_checks([sg.GMRFMixture(allow_nan=True), sg.GMRF(allow_nan=True)])
+@with_every_check(sg.GMRFMixture(allow_nan=True), sg.GMRF(allow_nan=True))
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

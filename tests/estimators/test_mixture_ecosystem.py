@@ -11,9 +11,9 @@ from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import scalegmrf as sg
+from tests.estimators.scikit_learn_checks import with_every_check
 from tests.reference import clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -23,7 +23,7 @@ NAMES = ["a", "b", "größe", "[red]d", "e f", "$g$"]
 FRAME = pd.DataFrame(X, columns=NAMES)
 
 
-@parametrize_with_checks([sg.GMRFMixture()])
+@with_every_check(sg.GMRFMixture())
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -75,7 +75,7 @@ def test_columns_are_checked_against_those_fitted():
     model = sg.GMRFMixture().fit(FRAME)
     with pytest.raises(ValueError, match="same order"):
         model.score(FRAME[NAMES[::-1]])
-    with pytest.raises(ValueError, match=r"Unseen: \['z'\]. Missing: \['a'\]"):
+    with pytest.raises(ValueError, match=r"unseen at fit time:\n- z\n.*now missing:\n- a\n"):
         model.predict(FRAME.rename(columns={"a": "z"}))
     with pytest.warns(UserWarning, match="fitted with feature names"):
         model.predict(X)

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import scalegmrf as sg
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.rows.interface import as_rows
+from scalegmrf.engine.rows.containers import as_rows
 from scalegmrf.engine.runner import Runner, WorkerLostError
 from scalegmrf.engine.survey import survey
 from scalegmrf.fitting.steps import Steps

@@ -11,7 +11,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scalegmrf as sg
-from scalegmrf.engine.rows.interface import as_rows
+from scalegmrf.engine.rows.containers import as_rows
 from tests.servers import web_server
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
