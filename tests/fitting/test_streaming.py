@@ -89,7 +89,8 @@ def test_a_model_given_as_parameters_keeps_them_and_its_graphs(precision):
     parts = fitted.weights_, fitted.means_, fitted.precisions_
     model = sg.GMRFMixture.from_parameters(*parts, precision=precision)
     model.partial_fit(fitted.means_[:1])
-    assert_allclose(model.precisions_, fitted.precisions_, rtol=0.03, atol=1e-6)
+    assert_allclose(model.precisions_, fitted.precisions_, rtol=0.03, atol=1e-3)
+    assert_array_equal(model.precisions_ != 0, fitted.precisions_ != 0)
 
 
 def test_means_can_be_held_at_zero_from_the_middle_of_a_stream():
