@@ -153,11 +153,9 @@ def _restoration(
 
 
 def _is_store(source: str) -> bool:
-    from scalegmrf.storage.locations import is_url
+    from scalegmrf.storage.store_names import is_store
 
-    if is_url(source) or (source.endswith(".zip") and os.path.isfile(source)):
-        return True
-    return any(Path(source, name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+    return is_store(source)
 
 
 def _axis(given: str) -> int | Literal["auto"] | None:
@@ -179,8 +177,9 @@ def _denoise_store(
 ) -> None:
     from scalegmrf.imaging.files.image_reading import SUFFIXES
     from scalegmrf.imaging.noise.noise_reports import reporting_noise
+    from scalegmrf.storage.store_names import ZIP_SUFFIXES
 
-    if Path(target).suffix.lower() in (*SUFFIXES, ".zip"):
+    if Path(target).suffix.lower() in (*SUFFIXES, *ZIP_SUFFIXES):
         raise typer.BadParameter("a store becomes a store, such as out.zarr", param_hint="TARGET")
     arguments = restore.options | restore.read_files()
     arguments["channel_axis"] = restore.channel_axis

@@ -75,6 +75,11 @@ class ImageAxes:
         within = self.rows, self.columns, self.channels
         return tuple(entry for axis, entry in enumerate(per_axis) if axis not in within)
 
+    def within(self, per_plane: np.ndarray, region: Sequence[slice]) -> np.ndarray:
+        """A view of a region's part of an array that has one entry for each plane."""
+        index: Any = (*self.of_planes(region), ...)
+        return per_plane[index]
+
     def stacked(self, values: np.ndarray) -> np.ndarray:
         """A view with the axes that count planes first, and then rows, columns and channels."""
         if self.channels is None:

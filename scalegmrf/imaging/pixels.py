@@ -79,6 +79,12 @@ def color_channels(pixels: np.ndarray) -> np.ndarray:
     return channels[..., : 3 if channels.shape[2] >= 3 else 1]
 
 
+def is_blank(plane: np.ndarray) -> bool:
+    """Whether each channel has one value at most. That tells nothing, and needs no denoising."""
+    channels = np.moveaxis(plane, 2, 0)
+    return not any(channel.min() != channel.max() for channel in channels)
+
+
 def to_grey(colors: np.ndarray) -> np.ndarray:
     """The luma (..., 1) of colours (..., 3), with the weights that the BSD68 test set uses."""
     return (colors @ (_GREY_WEIGHTS / _GREY_WEIGHTS.sum()))[..., None]

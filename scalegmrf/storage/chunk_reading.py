@@ -20,6 +20,7 @@ from scalegmrf.errors import FormatError
 from scalegmrf.storage.locations import reaching, redact
 from scalegmrf.storage.retries import with_retries
 from scalegmrf.storage.stores import credentials_of
+from scalegmrf.storage.zarr_internals import array_at
 
 Region = tuple[slice, ...]
 """One slice for each axis, with its start and stop given and no step."""
@@ -88,9 +89,7 @@ class _Requests(Store):
         self._failures.clear()
         outcome: np.ndarray | Exception
         try:
-            outcome = np.asarray(
-                zarr.Array(zarr.AsyncArray(metadata, StorePath(self, path)))[region]
-            )
+            outcome = np.asarray(array_at(StorePath(self, path), metadata)[region])
         except MemoryError:
             raise
         except Exception as error:  # each codec has its own exceptions

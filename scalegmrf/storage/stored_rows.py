@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 import zarr
-from zarr.abc.store import RangeByteRequest
-from zarr.core.sync import sync
 
 from scalegmrf.errors import FormatError
 from scalegmrf.storage.chunk_reading import read_region
 from scalegmrf.storage.locations import OutOfSightError, redact
 from scalegmrf.storage.packing import Packing
 from scalegmrf.storage.retries import UnavailableError
-from scalegmrf.storage.stores import MARK, open_node, read_only
+from scalegmrf.storage.stores import MARK, open_node
+from scalegmrf.storage.zarr_internals import array_at, read_bytes, read_only
 
 _COMPARED_BYTES = 2**16  # of the first chunk: enough to tell other data, and one quick read
 _ARRAYS_KEPT_OPEN = 4  # in each worker: rows and weights, of two fits
@@ -35,19 +34,29 @@ class StoredArray:
     """
 
     def __init__(self, array: zarr.Array, allow_missing: bool = False) -> None:
-        array = zarr.Array(
-            zarr.AsyncArray(
-                array.metadata, zarr.storage.StorePath(read_only(array.store), array.path)
-            )
-        )
+        array = array_at(zarr.storage.StorePath(read_only(array.store), array.path), array.metadata)
         self._array: zarr.Array | None = array
         self._address: _Address | None = None
         self._packing = Packing.of(array)
         self._ours = MARK in array.attrs
-        self._allow_missing = allow_missing and not self._ours
+        self._allow_missing = allow_missing
         self.shape, self.chunks, self.dtype = array.shape, array.chunks, self._packing.dtype
 
     def __getitem__(self, region: slice | tuple[slice, ...]) -> np.ndarray:
+        values, hole = self.read(region)
+        if hole is not None and not self._allow_missing:
+            raise FormatError(
+                f"{hole} is missing. If a copy was interrupted, repeat it. Zarr also leaves out "
+                "chunks that hold only the fill value; if that is the cause, pass "
+                "allow_missing_chunks=True."
+            )
+        return values
+
+    def read(self, region: slice | tuple[slice, ...]) -> tuple[np.ndarray, str | None]:
+        """The values, and the name of a chunk among them that was read as blank, if one was.
+
+        A store of ours lacks no chunk unless it is damaged, so there it is an error all the same.
+        """
         spans = region if isinstance(region, tuple) else (region,)
         spans += (slice(None),) * (len(self.shape) - len(spans))
         ranges = [range(length)[span] for length, span in zip(self.shape, spans, strict=True)]
@@ -57,22 +66,14 @@ class StoredArray:
         numbers, hole = read_region(array, tuple(slice(r.start, r.start + len(r)) for r in ranges))
         if hole is not None:
             _look_again(array)  # every chunk is missing from a store that has gone
-            if not self._allow_missing:
-                raise FormatError(f"{hole} is missing. {self._remedy()}")
-        return self._packing.unpack(numbers)
+            if self._ours:
+                raise FormatError(f"{hole} is missing. Copy the store again, or make it again.")
+        return self._packing.unpack(numbers), hole
 
     def __getstate__(self) -> dict[str, Any]:
         if self._address is None and self._array is not None:
             self._address = _Address.of(self._array)
         return vars(self) | {"_array": None}
-
-    def _remedy(self) -> str:
-        if self._ours:
-            return "Copy the store again, or make it again."
-        return (
-            "If a copy was interrupted, repeat it. Zarr also leaves out chunks that hold only the "
-            "fill value; if that is the cause, pass allow_missing_chunks=True."
-        )
 
 
 class Excerpt(NamedTuple):
@@ -188,8 +189,5 @@ def _fingerprint(array: zarr.Array) -> str:
     # One path can hold other data on each machine, as an old copy on a scratch disk does.
     if isinstance(array.store, zarr.storage.LocalStore | zarr.storage.ZipStore):
         first_chunk = array.store_path / array.metadata.encode_chunk_key((0,) * array.ndim)
-        if (
-            start := sync(first_chunk.get(byte_range=RangeByteRequest(0, _COMPARED_BYTES)))
-        ) is not None:
-            digest.update(start.to_bytes())
+        digest.update(read_bytes(first_chunk, _COMPARED_BYTES) or b"")
     return digest.hexdigest()

@@ -1,18 +1,15 @@
-"""Opening, creating and deleting Zarr stores, however they are named."""
+"""Opening Zarr stores to read them, however they are named."""
 
 import json
-import shutil
 import zipfile
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import fsspec
 import zarr
-from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from scalegmrf.errors import FormatError
 from scalegmrf.storage.locations import (
@@ -22,17 +19,17 @@ from scalegmrf.storage.locations import (
     local_path,
     reaching,
     redact,
-    remote,
 )
 from scalegmrf.storage.retries import with_retries
+from scalegmrf.storage.store_names import METADATA_FILES, ZIP_SUFFIXES
+from scalegmrf.storage.zarr_internals import read_only
 
 MARK = "scalegmrf"
 """The attribute that describes a store of ours."""
-PATCH_STORE_VERSION = 1
+VERSIONS = {"patches": 1, "image": 1}
+"""The newest format of each kind of store."""
 
 Source: TypeAlias = Location | zarr.Array | zarr.Group | Store | StorePath | fsspec.FSMap
-
-METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
 def open_array(source: Source, storage_options: StorageOptions = None) -> zarr.Array:
@@ -50,7 +47,7 @@ def open_array(source: Source, storage_options: StorageOptions = None) -> zarr.A
         return open_array(node.store_path / variables[0])
     mark: Any = node.attrs.get(MARK)
     if isinstance(mark, dict):
-        if mark.get("version", 0) > PATCH_STORE_VERSION:
+        if mark.get("version", 0) > VERSIONS.get(str(mark.get("kind")), 1):
             raise FormatError(f"{name} was written by a newer release. Upgrade scalegmrf.")
         if mark.get("complete") is not True:
             is_image = mark.get("kind") == "image"
@@ -75,71 +72,17 @@ def open_node(source: Source, storage_options: StorageOptions = None) -> zarr.Ar
         raise FileNotFoundError(f"There is no Zarr array at {name}. Check the path.") from None
 
 
-def read_only(store: Store) -> Store:
-    """A twin of ``store`` that cannot write, and means the same place in any working folder."""
-    changes: dict[str, Any] = {"_read_only": True}
-    if isinstance(store, LocalStore):
-        changes["root"] = store.root.resolve()
-    elif isinstance(store, ZipStore):
-        # A ZipStore reopens in its first mode when it is unpickled, copied or read after closing,
-        # and "w" then erases the file. One that is being written has no index on disk yet, so
-        # only its own handle can read it.
-        is_being_written = store._is_open and store._zf.mode != "r"
-        changes |= {"_zmode": "r", "_is_open": is_being_written or store.path is None}
-        changes["path"] = store.path and store.path.resolve()
-    elif isinstance(store, FsspecStore):
-        if isinstance(getattr(store.fs, "sync_fs", None), LocalFileSystem):
-            return LocalStore(local_path(store.path), read_only=True)
-        if "s3" in store.fs.protocol:  # else s3fs asks for each chunk's size before it reads it
-            options = {"max_concurrency": 1, **store.fs.storage_options}
-            changes["fs"] = type(store.fs)(*store.fs.storage_args, **options)
-    elif isinstance(store, WrapperStore):
-        changes["_store"] = read_only(store._store)
-    else:
-        with suppress(NotImplementedError):
-            return store if store.read_only else store.with_read_only(True)
-        return store
-    twin = object.__new__(type(store))
-    vars(twin).update(vars(store) | changes)
-    return twin
-
-
 def credentials_of(store: Store) -> StorageOptions:
     """What ``redact`` must keep out of this store's error messages."""
     return getattr(getattr(store, "fs", None), "storage_options", None)
 
 
-def writable_store(location: Location, storage_options: StorageOptions = None) -> Store:
-    """The store at a path or URL, for creating arrays and writing their chunks.
-
-    Zarr deletes remote keys as patterns. So never pass it ``overwrite=True`` or the mode "w", but
-    call ``delete_store``; and set ``write_empty_chunks``, without which it deletes empty chunks.
-    """
-    if not is_remote(location):
-        return LocalStore(local_path(location))
-    return FsspecStore.from_url(str(location), dict(storage_options or {}))
-
-
-def delete_store(location: Location, storage_options: StorageOptions = None) -> None:
-    """Delete all that is under a path or URL, whose name is literal.
-
-    Metadata goes last, so that an interruption leaves a store that can still be recognised.
-    """
-    if not is_remote(location):
-        root = local_path(location)
-        for entry in sorted(root.iterdir(), key=lambda path: path.name in METADATA_FILES):
-            if entry.is_dir() and not entry.is_symlink():
-                shutil.rmtree(entry)
-            else:
-                entry.unlink()
-        root.rmdir()
-        return
-    with remote(location, storage_options) as (system, name):
-        folder = name.rstrip("/") + "/"
-        keys = [key for key in with_retries(lambda: system.find(folder)) if key.startswith(folder)]
-        for key in sorted(keys, key=lambda key: key.removeprefix(folder) in METADATA_FILES):
-            with suppress(FileNotFoundError):
-                with_retries(partial(system.rm_file, key))  # `rm` would read it as a pattern
+def consolidated_members(group: zarr.Group) -> dict[str, Any]:
+    """The members that the group's consolidated metadata names. A web server lists none."""
+    with suppress(FileNotFoundError, NotImplementedError, PermissionError):
+        known: Any = _open(group.store_path, consolidated=None)
+        return {name: open_node(node) for name, node in known.members()}
+    return {}
 
 
 def _place(source: Source, storage_options: StorageOptions) -> StorePath:
@@ -162,7 +105,7 @@ def _place(source: Source, storage_options: StorageOptions) -> StorePath:
 def _local_place(path: Path) -> StorePath:
     if not path.is_file():
         return StorePath(LocalStore(path, read_only=True))
-    if path.suffix != ".zip":
+    if path.suffix.lower() not in ZIP_SUFFIXES:
         raise ValueError(
             f"{path} is a file, not a Zarr store. Load it and pass the array, for "
             "example with numpy.load(path, mmap_mode='r') or pandas.read_csv(path)."

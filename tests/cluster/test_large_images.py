@@ -18,7 +18,7 @@ from tests.imaging.priors import small_prior
 pytestmark = pytest.mark.slow
 
 CELLS = noisy(np.stack([truth(12), truth(12)[:, ::-1]]))
-DENOISING = "scalegmrf.imaging.restoration.store_denoising:denoise_region"
+DENOISING = "scalegmrf.imaging.restoration.regions:denoise_into"
 denoise = partial(sg.denoise, quality="fast")
 
 
@@ -83,7 +83,7 @@ def test_persisted_dask_data_and_a_prior_of_ones_own_reach_the_workers(client, t
 
 
 def test_a_worker_that_cannot_see_the_output_is_named(cells, client, tmp_path):
-    target = "scalegmrf.imaging.chunked.result_store:open_node"
+    target = "scalegmrf.storage.own_store:open_node"
     client.run(harness.hook, target, harness.fail, FileNotFoundError())
     with pytest.raises(FileNotFoundError, match=r"worker at .* does not find the output"):
         denoise(cells[0], out=tmp_path / "out.zarr")

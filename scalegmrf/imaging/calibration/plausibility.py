@@ -5,19 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from scalegmrf.errors import warn
-from scalegmrf.imaging.calibration.calibration import Calibration
 from scalegmrf.imaging.noise.noise_model import NoiseModel
-from scalegmrf.imaging.noise.sample_blocks import cut_blocks
-from scalegmrf.imaging.noise.white_noise import white_level
 
 _MOST_ROWS = 512  # that are looked at, so that the check is quick on any image
 # Along a row, noise turns up or down at two pixels in three, and a photograph at one in three.
 _MOST_TURNS = 0.15
 # Rounding to whole numbers adds an error of deviation 0.29, and erases faint areas altogether.
 _FEWEST_COUNTS = 2
-_BLOCKS_PER_PLANE = 250  # few, since a stack may have thousands of planes
-# Estimates from this few blocks differ by up to a third between planes with the same noise.
-_MOST_DISAGREEMENT = 1.5
 
 
 def check_alpha(pixels: np.ndarray) -> None:
@@ -47,24 +41,3 @@ def check_rounding(planes: Sequence[np.ndarray], noise: NoiseModel) -> None:
             f"the {middle.dtype} values average only {middle.mean():.2g}, so rounding the result "
             "loses its faint parts; convert the image to floats first"
         )
-
-
-def share_their_noise(planes: Sequence[np.ndarray], calibration: Calibration) -> bool:
-    """Whether one estimate suits all planes, as in a z-stack and unlike in a mixed batch."""
-    if len(planes) == 1:
-        return True
-    noise = calibration.noise
-    for channel, units in enumerate(calibration.units):
-        scale, ratios = units.scale, []
-        values = (noise.values[channel] - scale.black) / scale.unit
-        sigmas = noise.sigmas[channel] / scale.unit
-        for plane in planes:
-            blocks = cut_blocks([plane], channel, scale, _BLOCKS_PER_PLANE)
-            blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]
-            if len(blocks):
-                expected = np.interp(blocks.mean(axis=(1, 2)), values, sigmas).clip(1e-3)
-                centred = blocks - blocks.mean(axis=(1, 2), keepdims=True)
-                ratios.append(white_level((centred / expected[:, None, None])[:, None]))
-        if ratios and max(ratios) > _MOST_DISAGREEMENT * min(ratios):
-            return False
-    return True

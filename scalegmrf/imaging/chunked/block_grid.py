@@ -7,15 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalegmrf.imaging.axes import ImageAxes
-
-Region = tuple[slice, ...]
+from scalegmrf.storage.chunk_reading import Region
 
 # With its margins such a block is still one of the denoiser's tiles, so they are paid for once.
 _LONGEST_SIDE = 1072
 # However many channels there are, since a smaller block would be mostly margin.
 _SHORTEST_SIDE = 256
-# Under a minute's work, so that little is lost in a kill and progress stays visible.
-_MOST_VALUES = 2**24
+MOST_VALUES = 2**24
+"""Under a minute's work, so that little is lost in a kill and progress stays visible."""
 # Small enough that a few dozen crops reach all parts of an image, without reading many chunks.
 _SAMPLE_SIDE = 256
 
@@ -37,7 +36,7 @@ class BlockGrid:
         ``shrinkage`` is how many values are read for each one that is written.
         """
         chunk = [min(size, length) for size, length in zip(chunks, shape, strict=True)]
-        block, room = [1] * len(shape), _MOST_VALUES // shrinkage
+        block, room = [1] * len(shape), MOST_VALUES // shrinkage
         if axes.channels is not None:
             block[axes.channels] = _rounded_up(shape[axes.channels], chunk[axes.channels])
         longest = min(max(math.isqrt(room // math.prod(block)), _SHORTEST_SIDE), _LONGEST_SIDE)
@@ -49,9 +48,8 @@ class BlockGrid:
                 chunk[axis] = 2 ** int(math.log2(longest))
             block[axis] = longest // chunk[axis] * chunk[axis]
         # Planes that share an input chunk go together, so that it is not decoded for each.
-        for axis in reversed(range(len(shape))):
-            if axis not in (axes.rows, axes.columns, axes.channels):
-                block[axis] = chunk[axis] = min(chunk[axis], max(room // math.prod(block), 1))
+        for axis in reversed(axes.of_planes(range(len(shape)))):
+            block[axis] = chunk[axis] = min(chunk[axis], max(room // math.prod(block), 1))
         return cls(shape, tuple(block), tuple(chunk))
 
     def __len__(self) -> int:
@@ -68,6 +66,15 @@ class BlockGrid:
     @property
     def _counts(self) -> tuple[int, ...]:
         return tuple(-(-n // size) for n, size in zip(self.shape, self.block, strict=True))
+
+
+def whole_planes(shape: tuple[int, ...], chunks: tuple[int, ...], axes: ImageAxes) -> BlockGrid:
+    """Blocks of one whole plane, or of as many that share their chunks as there is room for."""
+    counting = axes.of_planes(range(len(shape)))
+    block = [1 if axis in counting else length for axis, length in enumerate(shape)]
+    for axis in reversed(counting):
+        block[axis] = min(chunks[axis], shape[axis], max(MOST_VALUES // math.prod(block), 1))
+    return BlockGrid(shape, tuple(block), tuple(block))
 
 
 def scattered_crops(shape: tuple[int, ...], axes: ImageAxes) -> Iterator[Region]:

@@ -3,7 +3,6 @@
 import functools
 import os
 import posixpath
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,11 +11,11 @@ import fsspec
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.core.sync import collect_aiterator, sync
 
 from scalegmrf.errors import FormatError, warn
 from scalegmrf.imaging.axes import ImageAxes, axis_names
 from scalegmrf.imaging.chunked.block_grid import Region
+from scalegmrf.imaging.chunked.hierarchy import files_of, walk
 from scalegmrf.imaging.chunked.ome_zarr import Multiscale, read_multiscale
 from scalegmrf.storage.locations import StorageOptions, reaching, redact
 from scalegmrf.storage.packing import Packing
@@ -42,20 +41,8 @@ class ArrayForm:
     fill_value: Any = 0
     attributes: dict[str, Any] = field(default_factory=dict)
     dimension_names: tuple[str | None, ...] | None = None
-
-
-class StoredPixels:
-    """A picklable reader of a Zarr image, which takes a missing chunk as a viewer does."""
-
-    def __init__(self, array: zarr.Array) -> None:
-        self._strict, self._lenient = StoredArray(array), StoredArray(array, allow_missing=True)
-
-    def read(self, region: Region) -> tuple[np.ndarray, str | None]:
-        """The values, and the name of a chunk among them that is missing, if one is."""
-        try:
-            return self._strict[region], None
-        except FormatError as error:
-            return self._lenient[region], str(error).partition(" is missing")[0]
+    pixel_size: tuple[float, ...] | None = None
+    """Along each axis, for a level of a pyramid whose metadata gives it."""
 
 
 @dataclass(frozen=True)
@@ -63,16 +50,33 @@ class LargeImage:
     """One image, of any number of planes and channels."""
 
     pixels: Any
-    """``StoredPixels``, or an array of NumPy, Dask or the like."""
+    """A ``StoredArray``, or an array of NumPy, Dask or the like."""
     axes: ImageAxes
     form: ArrayForm
     smaller_levels: tuple[ArrayForm, ...] = ()
 
+    @property
+    def is_stored(self) -> bool:
+        """Whether any process can read it for itself."""
+        return isinstance(self.pixels, StoredArray)
+
+    @property
+    def everything(self) -> Region:
+        return tuple(slice(0, length) for length in self.form.shape)
+
     def read(self, region: Region) -> np.ndarray:
-        """The values of a region, here and now."""
-        if isinstance(self.pixels, StoredPixels):
-            return self.pixels.read(region)[0]
+        """The values of a region, here and now. A missing chunk is blank, as in a viewer."""
         return np.asanyarray(self.pixels[region])
+
+    def for_task(self, region: Region) -> tuple["LargeImage", Any]:
+        """What to send a task: this image and None, or else its form and the region's values."""
+        return (self, None) if self.is_stored else (replace(self, pixels=None), self.pixels[region])
+
+    def planes(self, values: Any) -> list[np.ndarray]:
+        """The planes of a region's values, with NaN masked. An error could end hours of work."""
+        values = np.asanyarray(values).astype(self.form.dtype, copy=False)
+        is_finite = np.isfinite(values).all()
+        return self.axes.planes(values if is_finite else np.ma.masked_invalid(values))
 
 
 @dataclass
@@ -106,7 +110,7 @@ def open_images(image: Any, channel_axis: object, storage_options: StorageOption
             source.left_out.append("the coordinates or pixel sizes in the group around the input")
         return source
     with reaching(redact(node.store_path), credentials_of(node.store)):
-        found = with_retries(functools.partial(_walk, node, ""))
+        found = with_retries(functools.partial(walk, node))
     if any(isinstance(item, Multiscale) for item in found.values()):
         _add_ome_images(source, node, found, channel_axis)
     else:
@@ -114,7 +118,7 @@ def open_images(image: Any, channel_axis: object, storage_options: StorageOption
         path = array.path.removeprefix(node.path).strip("/")
         source.images.append(_of_zarr(array, path, channel_axis))
         source.is_dataset = bool(_axis_names(source.images[0].form))
-    _add_the_rest(source, node, found)
+    _add_the_rest(source, found)
     return source
 
 
@@ -133,24 +137,6 @@ def _is_described_by_its_group(array: zarr.Array, form: ArrayForm) -> bool:
     return False
 
 
-def _walk(group: zarr.Group, path: str) -> dict[str, Any]:
-    """Every node by its path. An OME-Zarr image is its ``Multiscale``, and hides its levels."""
-    pyramid = read_multiscale(dict(group.attrs), redact(group.store_path))
-    found: dict[str, Any] = {path: pyramid or group}
-    members: Any = ()
-    # A server may not let us list, and Zarr warns of each file that is not a node.
-    cannot_list = FileNotFoundError, NotImplementedError, PermissionError
-    with suppress(*cannot_list), warnings.catch_warnings(action="ignore"):
-        members = sorted(group.members())
-    for name, node in members:
-        inner = posixpath.join(path, name)
-        if pyramid is None and isinstance(node, zarr.Group) and name != "OME":
-            found |= _walk(node, inner)
-        elif pyramid is None or name not in [level.split("/")[0] for level in pyramid.paths]:
-            found[inner] = node
-    return found
-
-
 def _add_ome_images(
     source: ImageSource, root: zarr.Group, found: dict[str, Any], channel_axis: object
 ) -> None:
@@ -165,9 +151,11 @@ def _add_ome_images(
                 f"names the axes {pyramid.axis_names}; correct the metadata"
             )
         image = _of_zarr(full, paths[0], channel_axis, pyramid.axis_names)
-        levels = (_form(level, at) for level, at in zip(smaller, paths[1:], strict=True))
-        levels = (replace(level, dtype=image.form.dtype) for level in levels)
-        source.images.append(replace(image, smaller_levels=tuple(levels)))
+        form, *levels = (
+            replace(_form(level, at), dtype=image.form.dtype, pixel_size=size)
+            for level, at, size in zip((full, *smaller), paths, pyramid.pixel_sizes, strict=True)
+        )
+        source.images.append(replace(image, form=form, smaller_levels=tuple(levels)))
         source.groups[path] = pyramid.attributes
         if pyramid.n_other_pyramids:
             source.left_out.append(f"the further pyramids of {path or 'the image'}")
@@ -175,33 +163,28 @@ def _add_ome_images(
         raise ValueError(f"{redact(root.store_path)} holds labels, which have no noise to remove")
 
 
-def _add_the_rest(source: ImageSource, root: zarr.Group, found: dict[str, Any]) -> None:
+def _add_the_rest(source: ImageSource, found: dict[str, Any]) -> None:
     restored = [image.form.path for image in source.images]
     for path, node in found.items():
         if path in restored or path in source.groups:
             continue
         is_coordinate = isinstance(node, zarr.Array) and node.ndim <= 1
-        if path == "" or any(inner.startswith(f"{path}/") for inner in restored):
+        if node is None:
+            source.left_out.append(f"{path}, which the metadata names but which is not there")
+        elif path == "" or any(inner.startswith(f"{path}/") for inner in restored):
             source.groups[path] = dict(node.attrs)
         elif is_coordinate or posixpath.basename(path) == "OME":
-            source.files |= _files_under(root.store_path, path)
+            with reaching(redact(node.store_path), credentials_of(node.store)):
+                files = with_retries(functools.partial(files_of, node))
+            source.files |= {f"{path}/{key}": content for key, content in files.items()}
         else:
             source.left_out.append(path)
-
-
-def _files_under(root: zarr.storage.StorePath, path: str) -> dict[str, bytes]:
-    files = {}
-    for key in collect_aiterator(root.store.list_prefix(f"{(root / path).path}/")):
-        inner = key.removeprefix(root.path).lstrip("/")
-        if (content := sync((root / inner).get())) is not None:
-            files[inner] = content.to_bytes()
-    return files
 
 
 def _of_zarr(array: zarr.Array, path: str, channel_axis: object, names: Any = None) -> LargeImage:
     form = _form(array, path)
     axes = _axes(form, names or _axis_names(form), channel_axis)
-    return LargeImage(StoredPixels(array), axes, form)
+    return LargeImage(StoredArray(array, allow_missing=True), axes, form)
 
 
 def _axis_names(form: ArrayForm) -> Any:

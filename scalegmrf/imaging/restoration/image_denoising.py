@@ -1,19 +1,17 @@
 """``denoise`` and ``estimate_noise``, for images of any shape."""
 
-from contextlib import suppress
-from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from scalegmrf.imaging.axes import ChannelAxis
-from scalegmrf.imaging.calibration.calibration import TooFewPixelsError
-from scalegmrf.imaging.calibration.plausibility import check_rounding, share_their_noise
+from scalegmrf.imaging.axes import ChannelAxis, ImageAxes, axis_names
+from scalegmrf.imaging.calibration.plausibility import check_rounding
 from scalegmrf.imaging.noise.noise_model import NoiseModel
 from scalegmrf.imaging.noise.noise_reports import report_noise
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration import regions
-from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
+from scalegmrf.imaging.restoration.denoiser import Denoiser
+from scalegmrf.imaging.restoration.image_job import checked_image, masked_like, run_tasks
 from scalegmrf.storage.locations import Location, StorageOptions
 
 
@@ -37,8 +35,8 @@ def estimate_noise(
     >>> noise.sigma_at(25).round(), noise.sigma_at(200).round()
     (array([5.]), array([14.]))
     """
-    job = ImageJob.of(image, channel_axis, None, None)
-    return job.calibrate(job.planes, data_range=data_range).noise
+    pixels, axes = _in_memory(image, channel_axis)
+    return Denoiser(data_range=data_range).calibrate(axes.planes(pixels), axes.is_photograph).noise
 
 
 def denoise(
@@ -101,7 +99,7 @@ def denoise(
     >>> bool(np.std(denoise(noisy) - clean) < 0.05)
     True
     """
-    regions.check_settings(quality, strength, n_threads)
+    denoiser = Denoiser(prior, sigma, noise, strength, quality, data_range, n_threads)
     if out is not None:
         # Imported late, because Zarr is slow to load, and images in memory do not need it.
         from scalegmrf.imaging.restoration.store_denoising import denoise_store
@@ -109,32 +107,28 @@ def denoise(
         return denoise_store(
             image,
             out,
+            denoiser,
             channel_axis=channel_axis,
-            prior=prior,
-            sigma=sigma,
-            noise=noise,
-            strength=strength,
-            quality=quality,
-            data_range=data_range,
-            n_threads=n_threads,
             overwrite=overwrite,
             storage_options=storage_options,
             verbose=verbose,
         )
-    has_channels = isinstance(noise, NoiseModel) and len(noise.values) > 1
-    job = ImageJob.of(image, channel_axis, prior, n_threads, keep_channels=has_channels)
-    calibrated = partial(job.calibrate, sigma=sigma, noise=noise, data_range=data_range)
-    calibrations = [calibrated(job.planes)] * len(job.planes)
-    if sigma is None and noise is None:
-        if not share_their_noise(job.planes, calibrations[0]):
-            for at, plane in enumerate(job.planes):
-                with suppress(TooFewPixelsError):  # A masked plane keeps the estimate of all.
-                    calibrations[at] = calibrated([plane])
+    pixels, axes = _in_memory(image, channel_axis)
+    planes, result = axes.planes(pixels), np.array(pixels, order="C")
+    whole = denoiser.calibrate(planes, axes.is_photograph)
+    calibrations = denoiser.calibrate_planes(
+        whole, len(planes), lambda of: [of([plane]) for plane in planes], axes.is_photograph
+    ) or [whole] * len(planes)
+    if denoiser.estimates_noise:
         report_noise({f"plane {at}": found.noise for at, found in enumerate(calibrations)})
-    check_rounding(job.planes, calibrations[0].noise)
-    tasks = [
-        partial(regions.denoise_into, result, plane, tile, calibration, prior, quality, strength)
-        for result, plane, calibration in zip(job.results, job.planes, calibrations, strict=True)
-        for tile in regions.denoising_tiles(plane.shape, calibration)
-    ]
-    return masked_like(image, job.run("Denoising", tasks, verbose))
+    check_rounding(planes, whole.noise)
+    tasks = denoiser.tasks(axes.planes(result), planes, calibrations)
+    run_tasks("Denoising", tasks, n_threads, verbose)
+    return masked_like(image, result)
+
+
+def _in_memory(image: Any, channel_axis: ChannelAxis) -> tuple[np.ndarray, ImageAxes]:
+    pixels, axes = checked_image(image, channel_axis, axis_names(image))
+    return image if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(
+        image
+    ) else pixels, axes

@@ -37,7 +37,7 @@ class ImageJob:
     is_grey_as_rgb: bool
     """Then ``planes`` hold only the first of three equal channels."""
     prior: PatchPrior | None
-    n_threads: int
+    n_threads: int | None
 
     @classmethod
     def of(
@@ -47,17 +47,10 @@ class ImageJob:
         prior: PatchPrior | None,
         n_threads: int | None,
         mask: ArrayLike | None = None,
-        *,
-        keep_channels: bool = False,
     ) -> "ImageJob":
-        """Check the arguments. Three equal channels become one, unless ``keep_channels``."""
+        """Check the arguments. Three equal channels become one."""
         pixels, axes = checked_image(image, channel_axis)
-        if not (prior is None or isinstance(prior, PatchPrior)):
-            raise TypeError(
-                f"prior must be a PatchPrior, from fit_patch_prior or load, not {prior!r:.60}"
-            )
-        if n_threads is not None:
-            check_count("n_threads", n_threads)
+        check_helpers(prior, n_threads)
         planes = axes.planes(pixels)
         masks = None
         if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
@@ -66,17 +59,9 @@ class ImageJob:
             masks = _holes(mask, pixels.shape, axes, masks)
         if masks is not None:
             planes = [np.ma.array(p, mask=m) for p, m in zip(planes, masks, strict=True)]
-        is_grey_as_rgb = (
-            axes.is_photograph
-            and not keep_channels
-            and planes[0].shape[2] == 3
-            and (prior is None or prior.patch_shape[2] == 1)
-            and bool(np.ma.allequal(planes[0][..., 1:], planes[0][..., :1]))
-        )
-        planes = [planes[0][..., :1]] if is_grey_as_rgb else planes
-        return cls(
-            axes, planes, pixels.copy(), is_grey_as_rgb, prior, n_threads or Runner().n_threads()
-        )
+        is_grey = axes.is_photograph and is_grey_as_rgb(planes, prior)
+        planes = [planes[0][..., :1]] if is_grey else planes
+        return cls(axes, planes, pixels.copy(), is_grey, prior, n_threads)
 
     @property
     def results(self) -> list[np.ndarray]:
@@ -105,13 +90,7 @@ class ImageJob:
         self, title: str, tasks: Sequence[Callable[[Executor], None]], verbose: bool
     ) -> np.ndarray:
         """Run ``tasks``, which write to ``results``, and return the restored image."""
-        with (
-            progress(title, len(tasks), show=verbose) as meter,
-            threads(self.n_threads) as pool,
-        ):
-            for task in tasks:
-                task(pool)
-                meter.advance()
+        run_tasks(title, tasks, self.n_threads, verbose)
         if self.is_grey_as_rgb:
             (colors,) = self.results
             colors[..., 1:] = colors[..., :1]
@@ -136,6 +115,39 @@ def checked_image(
     if axes.is_photograph:
         check_alpha(pixels)
     return pixels, axes
+
+
+def check_helpers(prior: PatchPrior | None, n_threads: int | None) -> None:
+    """Check the arguments that every restoration has."""
+    if not (prior is None or isinstance(prior, PatchPrior)):
+        raise TypeError(
+            f"prior must be a PatchPrior, from fit_patch_prior or load, not {prior!r:.60}"
+        )
+    if n_threads is not None:
+        check_count("n_threads", n_threads)
+
+
+def is_grey_as_rgb(planes: Sequence[np.ndarray], prior: PatchPrior | None) -> bool:
+    """Whether a photograph's three channels are one, which ``prior`` can restore by itself."""
+    return (prior is None or prior.patch_shape[2] == 1) and all(
+        plane.shape[2] == 3
+        and np.ma.allequal(plane[..., 1:], plane[..., :1])
+        and not (np.ma.is_masked(plane) and np.diff(np.ma.getmaskarray(plane)).any())
+        for plane in planes
+    )
+
+
+def run_tasks(
+    title: str, tasks: Sequence[Callable[[Executor], None]], n_threads: int | None, verbose: bool
+) -> None:
+    """Run ``tasks`` in turn, each on all the threads."""
+    with (
+        progress(title, len(tasks), show=verbose) as meter,
+        threads(n_threads or Runner().n_threads()) as pool,
+    ):
+        for task in tasks:
+            task(pool)
+            meter.advance()
 
 
 def masked_like(image: ArrayLike, result: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Denoise a region of an image, given the calibration that all regions share."""
+"""Denoise one tile of a plane, given the calibration that all its tiles share."""
 
 from concurrent.futures import Executor
 
@@ -10,54 +10,19 @@ from scalegmrf.imaging.calibration.channel_units import Units, without_outliers
 from scalegmrf.imaging.epll import denoising
 from scalegmrf.imaging.epll.tiles import MARGIN, Tile, tiles
 from scalegmrf.imaging.noise.stabilising import Stabiliser
-from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, value_limits
+from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.tile_restoration import (
-    choose_plan,
     patch_step,
     restore_into,
-    threads,
 )
 from scalegmrf.imaging.restoration.whitening import denoise_correlated
-from scalegmrf.scalar_checks import check_count, check_number
 
 REGION_MARGIN = 2 * MARGIN
 """The context that any noise needs. Correlated noise is also filtered at a quarter of the size."""
 # Noise that was clipped at black or white went on average this many σ further. The true mean
 # is 0.8 where half the pixels are clipped and 0.5 where a sixth are.
 _MEAN_OVERSHOOT = 0.7
-
-
-def denoise_region(
-    pixels: np.ndarray,
-    origin: tuple[int, int],
-    calibration: Calibration,
-    *,
-    prior: PatchPrior | None = None,
-    quality: str = "balanced",
-    strength: float = 1.0,
-    n_threads: int = 1,
-) -> np.ndarray:
-    """A denoised copy of ``pixels`` (height, width, channels), which start at ``origin``.
-
-    Regions join without seams if each has ``context_margin`` pixels of context and starts on a
-    multiple of ``tiles.ALIGNMENT``.
-    """
-    known = ~np.ma.getmaskarray(pixels) if np.ma.is_masked(pixels) else None
-    value_limits(np.ma.getdata(pixels), known)  # refuses NaN
-    result = np.array(pixels)
-    with threads(n_threads) as pool:
-        for tile in denoising_tiles(pixels.shape, calibration):
-            denoise_into(result, pixels, tile, calibration, prior, quality, strength, pool, origin)
-    return result
-
-
-def check_settings(quality: str, strength: float, n_threads: int | None) -> None:
-    """Refuse bad settings of ``denoise`` before any work is done."""
-    choose_plan(denoising.PLANS, quality)
-    check_number("strength", strength)
-    if n_threads is not None:
-        check_count("n_threads", n_threads)
 
 
 def context_margin(calibration: Calibration) -> int:
@@ -79,7 +44,7 @@ def denoise_into(
     quality: str,
     strength: float,
     pool: Executor,
-    origin: tuple[int, int] = (0, 0),
+    origin: tuple[int, int],
 ) -> None:
     """Denoise one tile of ``pixels``, and write it to ``result``, which starts as their copy."""
     plan, noise = denoising.PLANS[quality], calibration.noise

@@ -3,7 +3,6 @@
 import itertools
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,7 +15,7 @@ from sklearn.utils import check_random_state
 from scalegmrf.engine.runner_choice import current_runner
 from scalegmrf.errors import warn
 from scalegmrf.imaging.files.image_reading import find_images, read_picture
-from scalegmrf.imaging.patch_store import Destination, Geometry
+from scalegmrf.imaging.patch_store import Geometry, create_patch_store
 from scalegmrf.imaging.pixels import (
     MAX_PATCH_SIZE,
     WORKING_RANGE,
@@ -28,7 +27,9 @@ from scalegmrf.imaging.pixels import (
 )
 from scalegmrf.progress import progress
 from scalegmrf.scalar_checks import check_count
+from scalegmrf.storage.drafts import drafting
 from scalegmrf.storage.locations import OutOfSightError
+from scalegmrf.storage.own_store import OwnStore
 from scalegmrf.storage.stores import open_array
 
 _Source = Path | np.ndarray
@@ -88,27 +89,24 @@ def extract_patches(
         raise ValueError(f"color must be 'rgb' or 'gray', not {color!r}")
     Scale.of(np.dtype(float), data_range)
     seed = int(check_random_state(random_state).randint(2**31))
-    destination = Destination.at(store, storage_options)
-    is_replacement = destination.check(overwrite=overwrite)
-    usable = _survey(_list_sources(images), int(patch_size), data_range, verbose)
-
-    dtype: np.dtype[Any] = np.dtype(
-        np.uint8 if all(image.is_8_bit for image in usable) else np.uint16
-    )
-    patch_shape = int(patch_size), int(patch_size), 3 if color == "rgb" else 1
-    sampling = _Sampling(patch_shape, dtype, data_range, seed)
-    draws = _share_out(usable, int(n_patches), seed)
-    with destination.replaced() if is_replacement else nullcontext(destination) as target:
+    destination = OwnStore.at(store, "patches", storage_options)
+    with drafting(destination, overwrite=overwrite) as draft:
+        usable = _survey(_list_sources(images), int(patch_size), data_range, verbose)
+        dtype: np.dtype[Any] = np.dtype(
+            np.uint8 if all(image.is_8_bit for image in usable) else np.uint16
+        )
+        patch_shape = int(patch_size), int(patch_size), 3 if color == "rgb" else 1
+        sampling = _Sampling(patch_shape, dtype, data_range, seed)
+        draws = _share_out(usable, int(n_patches), seed)
         geometry = Geometry(patch_shape, np.iinfo(dtype).max)
-        step = _CHUNKS_PER_TASK * target.create(int(n_patches), geometry, dtype)
+        step = _CHUNKS_PER_TASK * create_patch_store(draft, int(n_patches), geometry, dtype)
         tasks = []
         for start in range(0, n_patches, step):
             rows = range(start, min(start + step, n_patches))
             needed = [draw for draw in draws if _overlap(draw.rows, rows)]
-            tasks.append(partial(_write_rows, target, rows, needed, sampling))
+            tasks.append(partial(_write_rows, draft, rows, needed, sampling))
         _run("Writing patches", tasks, verbose)
-        target.mark(complete=True)
-    return open_array(destination.url, storage_options)
+    return open_array(destination.location, storage_options)
 
 
 @dataclass(frozen=True)
@@ -241,11 +239,9 @@ def _share_out(images: list[_Image], n_patches: int, seed: int) -> list[_Draw]:
     return [_Draw(image.source, range(*rows)) for image, rows in pairs]
 
 
-def _write_rows(
-    destination: Destination, rows: range, draws: list[_Draw], sampling: _Sampling
-) -> None:
+def _write_rows(store: OwnStore, rows: range, draws: list[_Draw], sampling: _Sampling) -> None:
     parts = [_sample(draw, _overlap(draw.rows, rows), sampling) for draw in draws]
-    destination.write(rows.start, np.concatenate(parts))
+    store.write("", (slice(rows.start, rows.stop),), np.concatenate(parts))
 
 
 def _sample(draw: _Draw, rows: range, sampling: _Sampling) -> np.ndarray:

@@ -10,8 +10,8 @@ import zarr
 from skimage.measure import block_reduce
 
 import scalegmrf as sg
-from scalegmrf.imaging.chunked import block_grid
-from scalegmrf.imaging.restoration import store_denoising
+from scalegmrf.imaging.chunked import block_grid, sampling
+from scalegmrf.imaging.restoration import regions
 from tests.imaging.chunked.specimens import contents, noisy, truth, write_ome
 from tests.imaging.photographs import color, to_uint8, with_noise
 
@@ -40,8 +40,8 @@ def planes_done(monkeypatch):
         Counter.count += 1
         return original(*arguments, **options)
 
-    original = store_denoising.denoise_region
-    monkeypatch.setattr(store_denoising, "denoise_region", counting)
+    original = regions.denoise_into
+    monkeypatch.setattr(regions, "denoise_into", counting)
     return Counter
 
 
@@ -185,7 +185,7 @@ def test_a_photograph_keeps_its_alpha_and_is_told_so():
 def test_a_mostly_blank_mosaic_is_denoised_and_its_unwritten_chunks_are_named(
     planes_done, monkeypatch
 ):
-    monkeypatch.setattr(store_denoising, "_ENOUGH_CROPS", 1)
+    monkeypatch.setattr(sampling, "_ENOUGH_CROPS", 1)
     mosaic = zarr.create_array("mosaic.zarr", shape=(9, 48, 56), dtype="u2", chunks=(1, 48, 56))
     mosaic[4] = STACK[0]
     with pytest.warns(UserWarning, match=r"c/0/0/0 .*is missing, and"):
@@ -217,6 +217,46 @@ def test_a_job_resumes_with_only_the_blocks_that_are_left(planes_done, monkeypat
     assert result.attrs["stain"] == "DAPI"
 
 
+def test_a_job_does_not_resume_under_another_prior(planes_done):
+    def prior(variance, **options):
+        covariances = variance * np.eye(16)[None]
+        mixture = sg.GMRFMixture.from_parameters([1], np.zeros((1, 16)), covariances=covariances)
+        return sg.PatchPrior(mixture, (4, 4, 1), **options)
+
+    interrupt(planes_done, after=2, prior=prior(100), data_range=4095)
+    for other in (prior(400), prior(100, data_range=1), prior(100, remove_mean=False)):
+        with pytest.raises(FileExistsError, match="another prior"):
+            denoise("in.zarr", other, data_range=4095, out="out.zarr")
+    denoise("in.zarr", prior(100), data_range=4095, out="out.zarr")
+    assert planes_done.count == 1
+
+
+@pytest.mark.parametrize("as_given", [zarr.array, da.from_array], ids=["zarr", "dask"])
+def test_planes_larger_than_a_block_keep_their_own_noise_through_a_resume(
+    as_given, planes_done, monkeypatch
+):
+    for module in (block_grid, sampling):
+        monkeypatch.setattr(module, "MOST_VALUES", 2000)
+    stack = noisy(CLEAN, np.reshape([20, 200, 60], (3, 1, 1)))
+    image = as_given(stack)
+    planes_done.limit = 1
+    with pytest.raises(KeyboardInterrupt):
+        denoise(image, out="out.zarr")
+    monkeypatch.setattr(sampling, "each_plane", lambda *_: pytest.fail("measured twice"))
+    result = denoise(image, out="out.zarr")
+    assert planes_done.count == 2
+    assert np.array_equal(result, [denoise(plane) for plane in stack])
+
+
+def test_colour_that_the_samples_missed_is_kept(monkeypatch):
+    batch = to_uint8(with_noise(np.stack([color(32), color(32)]), 10))
+    batch[0] = batch[0, ..., :1]
+    monkeypatch.setattr(sampling, "whole_if_small", lambda image: [batch[0]])
+    result = denoise(batch, sigma=10, out="out.zarr")[:]
+    assert np.array_equal(result[0], denoise(batch[0], sigma=10))
+    assert error(result[1], color(32).astype(float)) < 8
+
+
 @pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"cut")])
 @pytest.mark.slow
 def test_a_chunk_that_a_crash_lost_is_made_again(planes_done, harm):
@@ -228,7 +268,7 @@ def test_a_chunk_that_a_crash_lost_is_made_again(planes_done, harm):
 
 
 def test_input_that_changed_outside_the_samples_is_denoised_again(planes_done, monkeypatch):
-    monkeypatch.setattr(store_denoising, "_samples", lambda image: [STACK[2][..., None]])
+    monkeypatch.setattr(sampling, "crops", lambda image: [STACK[2][..., None]])
     interrupt(planes_done, after=2)
     zarr.open("in.zarr", mode="r+")[0] = STACK[1]
     result = denoise("in.zarr", out="out.zarr")

@@ -12,7 +12,8 @@ from PIL import Image
 
 import scalegmrf as sg
 from scalegmrf.imaging import patch_store
-from scalegmrf.imaging.patch_store import Destination, Geometry, read_geometry
+from scalegmrf.imaging.patch_store import Geometry, read_geometry
+from scalegmrf.storage.own_store import OwnStore
 from scalegmrf.storage.stores import open_array
 from tests.imaging.photographs import color, grey
 
@@ -157,7 +158,7 @@ def test_what_is_not_just_our_store_is_never_replaced(photos, tmp_path):
 
 def test_a_file_added_while_the_successor_is_written_is_spared(photos, tmp_path, monkeypatch):
     sg.extract_patches(photos, tmp_path / "p", 10)
-    monkeypatch.setattr(Destination, "write", lambda *_: (tmp_path / "p/notes.txt").touch())
+    monkeypatch.setattr(OwnStore, "write", lambda *_: (tmp_path / "p/notes.txt").touch())
     with pytest.raises(FileExistsError, match="never replaced"):
         sg.extract_patches(photos, tmp_path / "p", 20, overwrite=True)
     assert (tmp_path / "p/notes.txt").exists()
@@ -171,7 +172,7 @@ def test_an_interrupted_write_is_refused_and_spares_the_earlier_store(
         raise OSError("No space left on device")
 
     earlier = sg.extract_patches(photos, tmp_path / "earlier", 10)[:]
-    monkeypatch.setattr(Destination, "write", full)
+    monkeypatch.setattr(OwnStore, "write", full)
     for name in ("earlier", "new"):
         with pytest.raises(OSError, match="No space"):
             sg.extract_patches(photos, tmp_path / name, 20, overwrite=True)
