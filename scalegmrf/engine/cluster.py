@@ -15,8 +15,8 @@ import dask
 import distributed
 from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker, Worker
-from distributed.utils import set_thread_state
 
+from scalegmrf.engine.dask_internals import working_for
 from scalegmrf.engine.runner import (
     Runner,
     TaskBlamedError,
@@ -286,7 +286,7 @@ async def _answer(question: Callable[[], T], dask_worker: Worker) -> T:
     """``Client.run`` uses the worker's event loop, which must stay free to send heartbeats."""
 
     def as_if_in_a_task() -> T:
-        with set_thread_state(execution_state=dask_worker.execution_state):
+        with working_for(dask_worker):
             return run_task(question)
 
     return await asyncio.to_thread(as_if_in_a_task)

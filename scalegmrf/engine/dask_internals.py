@@ -5,6 +5,7 @@
 
 import re
 import sys
+from contextlib import AbstractContextManager
 from typing import Any
 
 # The tasks of those of Dask DataFrame's shuffles in which rows arrive in no fixed order.
@@ -46,6 +47,19 @@ def current_worker() -> Any:
     from distributed.utils import thread_state
 
     return getattr(thread_state, "execution_state", {}).get("worker")
+
+
+def working_for(worker: Any) -> AbstractContextManager[Any]:
+    """Makes ``worker`` the current one, on a thread that runs none of its tasks."""
+    from distributed.utils import set_thread_state
+
+    return set_thread_state(execution_state=worker.execution_state)
+
+
+def is_started_for_a_gpu(worker: Any) -> bool:
+    """Whether dask-cuda started this worker, or it declares the resource ``GPU``."""
+    makers = {type(plugin).__module__.split(".")[0] for plugin in worker.plugins.values()}
+    return "dask_cuda" in makers or "GPU" in worker.state.total_resources
 
 
 def n_threads_of(worker: Any) -> int:

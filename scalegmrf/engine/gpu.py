@@ -15,6 +15,7 @@ from typing import TypeVar
 
 from scalegmrf import backend
 from scalegmrf.backend import Device
+from scalegmrf.engine.dask_internals import is_started_for_a_gpu
 from scalegmrf.engine.runner import current_worker
 from scalegmrf.engine.self_check import difference_from_cpu
 from scalegmrf.errors import NoEstimateError
@@ -158,6 +159,5 @@ def _open_and_check() -> _Gpu:
 def _is_meant_to_have_gpu() -> bool:
     """A cluster's CPU workers often share the GPU workers' packages, so there CuPy is no sign."""
     if (worker := current_worker()) is not None:
-        makers = {type(plugin).__module__.split(".")[0] for plugin in worker.plugins.values()}
-        return "dask_cuda" in makers or "GPU" in worker.state.total_resources
+        return is_started_for_a_gpu(worker)
     return "cupy" in sys.modules

@@ -53,7 +53,7 @@ def test_a_task_knows_its_worker_and_that_it_was_cancelled():
         return None
 
     assert internals.current_worker() is None
-    options = {"n_workers": 1, "threads_per_worker": 3, "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 3, "dashboard_address": "127.0.0.1:0"}
     with distributed.Client(processes=False, protocol="tcp", host="127.0.0.1", **options) as client:
         threads = client.submit(lambda: internals.n_threads_of(internals.current_worker()))
         assert threads.result() == 3
@@ -62,3 +62,15 @@ def test_a_task_knows_its_worker_and_that_it_was_cancelled():
         assert distributed.Event("started").wait(30)
         future.cancel()
         assert distributed.Event("noticed").wait(30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("resources", [{}, {"GPU": 1}])
+def test_a_question_knows_its_worker_and_what_that_was_started_for(resources):
+    def ask(dask_worker):
+        with internals.working_for(dask_worker):
+            return internals.is_started_for_a_gpu(internals.current_worker())
+
+    options = {"n_workers": 1, "resources": resources, "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(processes=False, protocol="tcp", host="127.0.0.1", **options) as client:
+        assert [*client.run(ask).values()] == [bool(resources)]
