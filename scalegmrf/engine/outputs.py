@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.em.densities import Density
-from scalegmrf.engine.dask_internals import unordered_shuffles
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.interface import Block, Rows
 from scalegmrf.engine.rows.kinds import is_instance
 from scalegmrf.engine.runner import Runner, run_task
 from scalegmrf.engine.runner_choice import current_runner
-from scalegmrf.errors import warn
 
 Output = Callable[[np.ndarray, Density], np.ndarray]
 
@@ -58,7 +56,10 @@ def per_row(rows: Rows, density: Density, output: Output) -> Any:
     if rows.at_hand:
         return table.runner.compute(result)
     if is_instance(rows.values, "scalegmrf.engine.rows.dask_frames", "FrameValues"):
-        return _following_partitions(result, rows, partial(apply, density=density))
+        from scalegmrf.engine.rows.dask_frames import following_partitions
+
+        of_values = partial(_apply_to_values, apply, replace(rows, values=None), density)
+        return following_partitions(result, rows.values, of_values)
     return result
 
 
@@ -70,25 +71,6 @@ def log_likelihood(rows: Rows, density: Density) -> tuple[float, float]:
     return float(total), float(weight)
 
 
-def _following_partitions(result: Any, rows: Rows, apply: Callable[[Rows], np.ndarray]) -> Any:
-    from scalegmrf.engine.rows.dask_frames import assignable
-
-    result = result.rechunk({0: rows.values.chunks[0]}, method="tasks")
-    if result.ndim == 1:
-        template = replace(rows, values=None)
-        return assignable(result, rows.values.frame, partial(_apply_to_values, apply, template))
-    if unordered_shuffles(rows.values):
-        warn(
-            "These results may not be in the order of the frame's rows, because Dask orders the "
-            "rows of a merge or a shuffle anew each time that it computes it. persist() it first."
-        )
-    return result
-
-
-def _apply_to_values(apply: Callable[[Rows], np.ndarray], template: Rows, X: Any) -> np.ndarray:
-    return run_task(apply, replace(template, values=X))
-
-
 def _table(rows: Rows, density: Density) -> Table:
     runner = Runner() if rows.at_hand else current_runner()
     return Table(rows, runner, len(density.means))
@@ -96,6 +78,12 @@ def _table(rows: Rows, density: Density) -> Table:
 
 def _apply(rows: Rows, density: Density, output: Output, size: int) -> np.ndarray:
     return np.concatenate([output(block.X, density) for block in rows.blocks(size, check=True)])
+
+
+def _apply_to_values(
+    apply: Callable[..., np.ndarray], template: Rows, density: Density, X: np.ndarray
+) -> np.ndarray:
+    return run_task(apply, replace(template, values=X), density)
 
 
 def _sums(density: Density, block: Block) -> np.ndarray:

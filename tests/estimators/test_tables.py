@@ -73,6 +73,9 @@ def test_results_for_a_dask_frame_are_arrays_with_its_partitions(model):
     assert labels.chunks[0] == shares.chunks[0] == (0, 0, 50, 100, 100, 100)
     assert type(labels.compute()) is np.ndarray
     assert_array_equal(table.assign(share=shares[:, 1])["share"].compute(), expected[:, 1])
+    surest = table.assign(share=shares.max(axis=1))["share"]
+    assert_array_equal(surest.compute(), expected.max(axis=1))
+    assert_array_equal(shares.min(axis=0), expected.min(axis=0))
     for other in (FRAME[250:], table.persist()):
         assert_array_equal(np.asarray(other.assign(label=labels)["label"]), expected.argmax(axis=1))
 
@@ -158,3 +161,11 @@ def test_sparse_rows_give_arrays():
     scores = fitted.score_samples(rows)
     assert (type(scores), scores.dtype) == (np.ndarray, np.float32)
     assert_array_equal(scores, fitted.score_samples(rows.toarray()))
+
+
+def test_imputed_values_are_not_packed_into_the_range_of_the_observed_ones(tmp_path):
+    model = sg.GMRFMixture.from_parameters([1], [[0, 500]], covariances=[np.eye(2)])
+    array = xr.DataArray([[1.0, np.nan]], name="x")
+    array.encoding = {"dtype": "int8", "scale_factor": 0.1, "_FillValue": -128}
+    model.impute(array).to_netcdf(tmp_path / "filled.nc")
+    assert_allclose(xr.load_dataarray(tmp_path / "filled.nc"), [[1, 500]])

@@ -16,8 +16,10 @@ from scalegmrf.engine.dask_internals import (
     empty_example,
     share_their_partitions,
     unmerged_partitions,
+    unordered_shuffles,
 )
 from scalegmrf.engine.rows.frames import frame_values
+from scalegmrf.errors import warn
 
 _WEIGHTS = "scalegmrf sample_weight"
 
@@ -28,7 +30,26 @@ class FrameValues(da.Array):
     frame: dd.DataFrame
 
 
-class FrameColumn(da.Array):
+class FrameResult(da.Array):
+    """Results with a chunk for each partition. Dask's ``max`` and ``min`` fail on empty chunks."""
+
+    def max(self, *args: Any, **options: Any) -> da.Array:
+        return self._past_empty_chunks(da.max, *args, **options)
+
+    def min(self, *args: Any, **options: Any) -> da.Array:
+        return self._past_empty_chunks(da.min, *args, **options)
+
+    def _past_empty_chunks(
+        self, reduction: Callable[..., da.Array], axis: Any = None, *args: Any, **options: Any
+    ) -> da.Array:
+        heights = self.chunks[0]
+        filled = self.rechunk({0: tuple(filter(None, heights))}, method="tasks")
+        reduced = reduction(filled, axis, *args, **options)
+        is_per_row = self.ndim == 2 and axis in (1, -1)
+        return reduced.rechunk({0: heights}, method="tasks") if is_per_row else reduced
+
+
+class FrameColumn(FrameResult):
     """An (N,) result for the rows of a frame, which that frame's ``assign`` computes with them.
 
     ``assign`` joins a plain array to a frame by position, though Dask computes the two apart, and
@@ -68,13 +89,21 @@ def values_and_weights(frame: dd.DataFrame, weights: dd.Series) -> tuple[FrameVa
     return values, partitions.array(partial(_last_column, name="sample_weight"), example)
 
 
-def assignable(
-    result: da.Array, frame: dd.DataFrame, compute: Callable[[np.ndarray], np.ndarray]
-) -> FrameColumn:
-    """The (N,) ``result``, which ``compute`` gives for any (m, n) values of ``frame``."""
-    column = FrameColumn(result.dask, result.name, result.chunks, dtype=result.dtype)
-    column.source, column.of_values = frame, compute
-    return column
+def following_partitions(
+    result: da.Array, values: FrameValues, compute: Callable[[np.ndarray], np.ndarray]
+) -> FrameResult:
+    """``result``, which ``compute`` gives for any rows of ``values``, ready for their frame."""
+    result = result.rechunk({0: values.chunks[0]}, method="tasks")
+    if result.ndim == 1:
+        column = FrameColumn(result.dask, result.name, result.chunks, dtype=result.dtype)
+        column.source, column.of_values = values.frame, compute
+        return column
+    if unordered_shuffles(values):
+        warn(
+            "These results may not be in the order of the frame's rows, because Dask orders the "
+            "rows of a merge or a shuffle anew each time that it computes it. persist() it first."
+        )
+    return FrameResult(result.dask, result.name, result.chunks, dtype=result.dtype)
 
 
 def frame_of_dataset(dataset: Any) -> dd.DataFrame | None:
@@ -110,7 +139,7 @@ class _Partitions:
         # Not by da.concatenate, which drops empty chunks.
         keys, others = [partition.key for partition in self._partitions], empty.shape[1:]
         name = f"scalegmrf-partition-{tokenize(keys, lengths, calls[0])}"
-        tasks = {
+        tasks: dict[Any, Any] = {
             (name, number, *(0,) * len(others)): task
             for number, task in enumerate(zip(calls, keys, strict=True))
         }

@@ -118,9 +118,13 @@ def _narwhals_column(column: Any) -> np.ndarray | None:
     dtype = column.dtype
     if column.null_count() == len(column) and not dtype.is_float():
         return np.full(len(column), np.nan)
-    if dtype.is_temporal() or dtype in (nw.String, nw.Categorical, nw.Enum, nw.Binary):
+    if dtype.is_temporal() or dtype in (nw.String, nw.Enum, nw.Binary):
         return None
-    if dtype.is_decimal() or (column.null_count() and (dtype.is_integer() or dtype == nw.Boolean)):
+    # Arrow's dictionaries, which narwhals calls categories, may hold numbers.
+    if dtype == nw.Categorical and isinstance(column.drop_nulls()[0], str | bytes):
+        return None
+    is_odd_number = dtype.is_decimal() or dtype in (nw.Int128, nw.UInt128, nw.Categorical)
+    if is_odd_number or (column.null_count() and (dtype.is_integer() or dtype == nw.Boolean)):
         column = column.cast(nw.Float64)
     values = np.asarray(column.to_numpy())
     if values.dtype == object:

@@ -4,7 +4,7 @@ import math
 import os
 import pickle
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -97,13 +97,15 @@ def sliced_rows(array: Any) -> SlicedRows | None:
     if is_instance(array, "netCDF4", "Variable"):
         return _netcdf_rows(array)
     if is_instance(array, "xarray", "Variable"):
-        read = partial(_read_alone, array)  # xarray pickles a lazy variable as its file's path
-        return _rows(read, array.shape, array.encoding.get("chunksizes"), read)
-    is_array = all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__"))
+        read: Read = partial(_read_alone, array)  # xarray pickles it as its file's path
+        chunks = array.encoding.get("chunksizes") or array.encoding.get("chunks")
+        return _rows(read, array.shape, chunks, read)
+    is_array = hasattr(array, "shape") and hasattr(array, "__getitem__")
     if not is_array or any(hasattr(type(array), sign) for sign in _SIGNS_OF_MEMORY):
         return None
+    read = _unpacking(array, partial(_read_alone, array))
     try:
-        return _rows(partial(_read_alone, array), array.shape, getattr(array, "chunks", None))
+        return _rows(read, array.shape, getattr(array, "chunks", None))
     except (TypeError, ValueError, LookupError, NotImplementedError):
         return None
 
@@ -121,14 +123,10 @@ def _rows(read: Read, shape: Any, chunks: Any, reopening: Read | None = None) ->
 
 
 def _hdf5_rows(dataset: Any) -> SlicedRows | None:
-    """h5py ignores the attributes by which a netCDF file packs numbers and marks missing ones."""
-    from scalegmrf.storage.packing import Packing
-
-    unpack = Packing.declared(dataset.dtype, dataset.attrs, dataset.name).unpack
-    read = partial(_unpacked, unpack, partial(_read_alone, dataset))
     by_path = partial(_read_hdf5, os.path.abspath(dataset.file.filename), dataset.name)
     is_on_disk = dataset.file.mode == "r"  # else some of it may not be written yet
-    reopening = partial(_unpacked, unpack, by_path) if is_on_disk else None
+    read = _unpacking(dataset, partial(_read_alone, dataset))
+    reopening = _unpacking(dataset, by_path) if is_on_disk else None
     return _rows(read, dataset.shape, dataset.chunks, reopening)
 
 
@@ -147,16 +145,22 @@ def _slice(array: Any, rows: slice) -> Any:
 def _read_alone(array: Any, rows: slice) -> Any:
     with _one_reader:
         piece = array[rows]
-        return piece if scipy.sparse.issparse(piece) else _loaded(piece)
+        is_loaded = isinstance(piece, np.ndarray) or scipy.sparse.issparse(piece)
+        return piece if is_loaded else plain_array(piece)
 
 
-def _loaded(piece: Any) -> np.ndarray:
-    """A slice of a lazy array may be lazy too."""
-    return piece if isinstance(piece, np.ndarray) else plain_array(piece)
+def _unpacking(array: Any, read: Read) -> Read:
+    """h5py and h5netcdf show the attributes that pack numbers and mark gaps, but ignore them."""
+    if not isinstance(getattr(array, "attrs", None), Mapping) or not hasattr(array, "dtype"):
+        return read
+    from scalegmrf.storage.packing import Packing
+
+    packing = Packing.declared(np.dtype(array.dtype), array.attrs, getattr(array, "name", "X"))
+    return partial(_unpacked, packing.unpack, read)
 
 
 def _unpacked(unpack: Callable[[np.ndarray], np.ndarray], read: Read, rows: slice) -> np.ndarray:
-    return unpack(read(rows))
+    return unpack(plain_array(read(rows)))
 
 
 def _read_hdf5(path: str, name: str, rows: slice) -> np.ndarray:
@@ -176,7 +180,7 @@ def _read_netcdf(path: str, name: str, mask: bool, scale: bool, rows: slice) -> 
         return variable[rows]
 
 
-def _opened(open_file: Callable[[str, str], Any], path: str) -> Any:
+def _opened(open_file: Callable[..., Any], path: str) -> Any:
     try:
         return open_file(path, "r")
     except OSError as error:

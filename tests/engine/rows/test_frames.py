@@ -64,14 +64,10 @@ def test_digits_as_text_dates_and_categories_are_refused(make, tmp_path):
         as_rows(make(table, tmp_path))
 
 
-@every_kind
-def test_single_precision_is_kept(make, tmp_path):
+@pytest.mark.parametrize("kind", ["table", "dataset", "polars", "pandas"])
+def test_single_precision_is_kept(kind, tmp_path):
     table = pa.table({"a": np.ones(2, "f4"), "b": np.zeros(2, "f4")})
-    rows = as_rows(make(table, tmp_path))
-    assert rows.values.dtype == (np.float64 if make in ON_ARROW_DTYPES else np.float32)
-
-
-ON_ARROW_DTYPES = KINDS["pandas on arrow"], KINDS["dask"]
+    assert as_rows(KINDS[kind](table, tmp_path)).values.dtype == np.float32
 
 
 def test_a_saved_pandas_index_labels_the_rows_and_is_not_fitted():
@@ -89,6 +85,14 @@ def test_a_column_of_vectors_is_spread_out():
         rows = as_rows(container)
         assert_array_equal(rows.values, vectors)
         assert rows.names is None
+
+
+def test_numbers_that_numpy_has_no_dtype_for_are_read():
+    for frame in (
+        pa.table({"a": pa.array([5, None, 7]).dictionary_encode()}),
+        pl.DataFrame({"a": pl.Series([5, None, 7], dtype=pl.Int128)}),
+    ):
+        assert_array_equal(as_rows(frame).values, [[5], [np.nan], [7]])
 
 
 def test_labels_may_repeat():

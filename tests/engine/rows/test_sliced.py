@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scalegmrf as sg
 from scalegmrf.engine.rows.containers import as_rows
-from tests.conformance.containers import masked, netcdf_path
+from tests.conformance.containers import FILL_VALUE, masked, netcdf_path
 
 X = np.random.default_rng(0).normal(20, 1, size=(300, 3))
 X[5::7, 1] = np.nan
@@ -54,6 +54,12 @@ def test_a_tall_chunk_is_not_decoded_for_every_block():
     blocks = list(as_rows(lazy).blocks(16))
     assert_array_equal(np.concatenate([block.X for block in blocks]), X)
     assert lazy.heights == [1, 128, 128, 44]
+
+
+def test_a_lazy_arrays_fill_value_is_missing():
+    lazy = Watched(masked(X).data)
+    lazy.attrs = {"_FillValue": np.array([FILL_VALUE])}
+    assert_array_equal(np.asarray(as_rows(lazy).values), X)
 
 
 def test_an_array_that_cannot_be_sliced_is_converted_whole():
