@@ -15,6 +15,7 @@ from .imaging.restoration.image_deblurring import deblur as deblur
 from .imaging.restoration.image_denoising import denoise as denoise
 from .imaging.restoration.image_denoising import estimate_noise as estimate_noise
 from .imaging.restoration.image_inpainting import inpaint as inpaint
+from .imaging.restoration.image_reconstruction import reconstruct as reconstruct
 from .imaging.training.patch_extraction import extract_patches as extract_patches
 from .imaging.training.prior_fitting import fit_patch_prior as fit_patch_prior
 from .loading import load as load

@@ -1,5 +1,6 @@
 """The commands that restore images. Heavy modules load inside them, so that --help is quick."""
 
+import json
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -90,7 +91,12 @@ def inpaint(
     source: Source,
     mask: Annotated[
         Path,
-        Argument(exists=True, dir_okay=False, help="An image or .npy array: white where missing."),
+        Argument(
+            exists=True,
+            dir_okay=False,
+            help="An image, white where pixels are missing; or a .npy array, which may have a "
+            "plane for each channel.",
+        ),
     ],
     target: Target,
     channel_axis: ChannelAxis = "auto",
@@ -118,6 +124,17 @@ def deblur(
     ],
     target: Target,
     sigma: Sigma = None,
+    noise: Annotated[
+        Path | None,
+        Option(
+            exists=True,
+            dir_okay=False,
+            help="A NoiseModel's to_dict(), saved as JSON. [default: estimated]",
+        ),
+    ] = None,
+    periodic: Annotated[
+        bool, Option("--periodic", help="The blur wrapped around the borders.")
+    ] = False,
     channel_axis: ChannelAxis = "auto",
     quality: Annotated[Quality, _QUALITY] = Quality.balanced,
     prior: PriorFile = None,
@@ -130,9 +147,23 @@ def deblur(
 
     Example: scalegmrf deblur blurred.png kernel.npy sharp.png --sigma 2.5
     """
-    options = {"sigma": sigma, "quality": quality.value, "data_range": data_range}
+    options = {
+        "sigma": sigma,
+        "noise": None if noise is None else _read_noise(noise),
+        "periodic": periodic,
+        "quality": quality.value,
+        "data_range": data_range,
+    }
     restore = _restoration(sg.deblur, options, {"prior": prior, "kernel": kernel}, channel_axis)
     _restore(source, target, restore, scheduler, overwrite, quiet)
+
+
+def _read_noise(path: Path) -> "sg.NoiseModel":
+    try:
+        return sg.NoiseModel.from_dict(json.loads(path.read_bytes()))
+    except (KeyError, TypeError, ValueError) as error:
+        message = f"{path} does not hold a NoiseModel's to_dict() as JSON: {error!r}"
+        raise typer.BadParameter(message, param_hint="--noise") from None
 
 
 def _restoration(

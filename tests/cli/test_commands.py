@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 import subprocess
@@ -214,6 +215,23 @@ def test_a_mask_refers_to_the_upright_picture(run):
     Image.fromarray(missing).save("mask.png")
     run("inpaint turned.png mask.png out.png")
     assert np.array_equal(pixels("out.png"), sg.inpaint(np.rot90(NOISY[:20], -1), missing))
+
+
+def test_a_mask_may_have_a_plane_for_each_channel(run):
+    missing = np.random.default_rng(0).random(NOISY.shape) < 0.5
+    np.save("mask.npy", missing)
+    run("inpaint photos/noisy.png mask.npy out.png --quality fast")
+    assert np.array_equal(pixels("out.png"), sg.inpaint(NOISY, missing, quality="fast"))
+
+
+def test_deblurring_takes_a_noise_model_and_periodic_borders(run):
+    noise, kernel = sg.NoiseModel([[0, 255]], [[5, 25]], np.ones((1, 8))), np.ones((1, 3))
+    np.save("kernel.npy", kernel)
+    Path("noise.json").write_text(json.dumps(noise.to_dict()))
+    run("deblur photos/noisy.png kernel.npy out.png --noise noise.json --periodic --quality fast")
+    expected = sg.deblur(NOISY, kernel, noise=noise, periodic=True, quality="fast")
+    assert np.array_equal(pixels("out.png"), expected)
+    assert "JSON" in run("deblur photos/noisy.png kernel.npy x.png --noise kernel.npy", status=2)
 
 
 def test_a_kernel_is_an_image_or_an_array(run):

@@ -132,7 +132,7 @@ def _is_color(
 ) -> bool | None:
     """Whether the channels must be filtered as RGB, or must not; None leaves it to the pixels."""
     n_channels = samples[0].shape[2]
-    is_grey = all(np.ma.allequal(sample[..., 1:], sample[..., :1]) for sample in samples)
+    is_grey = all(map(has_equal_channels, samples))
     needs_color = (is_photograph and not is_grey) or (noise is not None and noise.is_color)
     if prior is None:
         return False if n_channels != 3 or (is_grey and not needs_color) else needs_color or None
@@ -144,6 +144,12 @@ def _is_color(
             f"{prior.patch_shape}; leave out the prior to use the bundled one that fits"
         )
     return is_color
+
+
+def has_equal_channels(plane: np.ndarray) -> bool:
+    """Whether all channels have the same values and the same mask. A mosaic's have not."""
+    has_own_masks = np.ma.is_masked(plane) and np.diff(np.ma.getmaskarray(plane)).any()
+    return not has_own_masks and bool(np.ma.allequal(plane[..., 1:], plane[..., :1]))
 
 
 def _check_units_of_sigma(sigma: float, scales: Sequence[Scale], rule: Scale) -> None:

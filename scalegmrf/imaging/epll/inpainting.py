@@ -3,20 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from scalegmrf.imaging.epll.patch_step import Effort, Passes, PatchStep
+from scalegmrf.imaging.epll.patch_step import PatchStep
+from scalegmrf.imaging.epll.splitting import Evidence, Passes, alternate
 from scalegmrf.imaging.epll.tiles import ALIGNMENT
 
-# The assumed noise falls between these deviations, and each pass starts this far beyond the last.
-# Tuned on photographs with 50% and 80% of their pixels missing.
-_FIRST_NOISE, _LAST_NOISE = 15.0, 2.0
-_MOMENTUM = 0.78
 _HALVINGS = ALIGNMENT.bit_length() - 1
-
-PLANS = {
-    "fast": Passes(Effort(3, 2, 0.3, taper=2), 10),
-    "balanced": Passes(Effort(4, 3, 0.3, taper=2), 24),
-    "best": Passes(Effort(6, 4, 0.2, temperature=1, taper=2), 48),
-}
 
 
 def inpaint_tile(
@@ -27,14 +18,15 @@ def inpaint_tile(
     plan: Passes,
     origin: tuple[int, int],
 ) -> np.ndarray:
-    """Fill the ``missing`` pixels. ``backdrop`` is this tile's part of ``coarse_fill``."""
-    holes = missing[..., None]
-    estimate = previous = _fill(np.where(holes, 0, image), (~holes).astype(np.float32), backdrop)
-    for turn, noise in enumerate(np.geomspace(_FIRST_NOISE, _LAST_NOISE, plan.n_passes)):
-        ahead = estimate + _MOMENTUM * (estimate - previous)
-        filtered = step(ahead, float(noise) ** 2, turn, origin, wanted=missing)
-        previous, estimate = estimate, np.where(holes, filtered, image)
-    return estimate
+    """Fill the ``missing`` values. ``backdrop`` is this tile's part of ``coarse_fill``."""
+    start = _fill(np.where(missing, 0, image), (~missing).astype(np.float32), backdrop)
+    wanted = missing.max(axis=2)
+
+    def fit(_estimate: np.ndarray, anchor: np.ndarray, _penalty: float) -> np.ndarray:
+        return np.where(missing, anchor, image)
+
+    exact = Evidence(sigma=0, share=1 - missing.mean())
+    return alternate(start, fit, plan.filter(step, origin, wanted), exact, plan)
 
 
 def smooth_fill(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
@@ -51,9 +43,8 @@ def smooth_fill(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 def cell_sums(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """For each cell of 16 × 16 pixels: the sum of each channel's known values, then their count."""
-    holes = missing[..., None]
-    sums = np.concatenate([np.where(holes, 0, image), ~holes], axis=2, dtype=np.float32)
+    """For each cell of 16 × 16 pixels: the sums of each channel's known values, then the counts."""
+    sums = np.concatenate([np.where(missing, 0, image), ~missing], axis=2, dtype=np.float32)
     for _ in range(_HALVINGS):
         sums = _halve(sums)
     return sums
@@ -61,7 +52,8 @@ def cell_sums(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 def coarse_fill(cells: np.ndarray) -> np.ndarray:
     """A smooth value for every cell of the whole image, so that tiles agree inside large holes."""
-    return _fill(cells[..., :-1], cells[..., -1:], None)
+    sums, counts = np.split(cells, 2, axis=2)
+    return _fill(sums, counts, None)
 
 
 def _fill(sums: np.ndarray, counts: np.ndarray, backdrop: np.ndarray | None) -> np.ndarray:

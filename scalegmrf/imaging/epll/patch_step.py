@@ -40,14 +40,6 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Passes:
-    """A preset of ``inpaint`` or ``deblur``."""
-
-    effort: Effort
-    n_passes: int
-
-
-@dataclass(frozen=True)
 class PatchStep:
     """A prior, an effort, and the threads to spend it on."""
 

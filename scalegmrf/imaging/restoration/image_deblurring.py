@@ -1,6 +1,7 @@
 """``deblur``, for images of any shape."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -8,15 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scalegmrf.imaging.axes import ChannelAxis
-from scalegmrf.imaging.calibration.calibration import noise_blocks
+from scalegmrf.imaging.calibration.calibration import Calibration
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
-from scalegmrf.imaging.epll import deblurring
-from scalegmrf.imaging.epll.tiles import Tile, tiles
-from scalegmrf.imaging.noise.noise_model import white_noise
+from scalegmrf.imaging.epll.blur import Blur
+from scalegmrf.imaging.epll.tiles import MARGIN, Tile, tiles
+from scalegmrf.imaging.noise.noise_model import NoiseModel
 from scalegmrf.imaging.noise.noise_reports import report_noise
-from scalegmrf.imaging.noise.white_noise import white_level
-from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE
 from scalegmrf.imaging.prior import PatchPrior
+from scalegmrf.imaging.restoration.blur_kernels import as_kernel
+from scalegmrf.imaging.restoration.blurred_noise import noise_under_blur
+from scalegmrf.imaging.restoration.deblurring import PLANS, deblur_tile
+from scalegmrf.imaging.restoration.even_noise import EvenNoise
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
 from scalegmrf.imaging.restoration.tile_restoration import choose_plan, patch_step, restore_into
 
@@ -27,20 +30,27 @@ def deblur(
     prior: PatchPrior | None = None,
     sigma: float | None = None,
     *,
+    noise: NoiseModel | None = None,
+    periodic: bool = False,
     channel_axis: ChannelAxis = "auto",
     quality: Literal["fast", "balanced", "best"] = "balanced",
     data_range: float | None = None,
     n_threads: int | None = None,
     verbose: bool = False,
 ) -> np.ndarray:
-    """Undo a known blur in an image with white noise. Nothing is assumed beyond the border.
+    """Undo a known blur, under noise that may depend on brightness, as that of photon counts does.
+
+    If the image has no negative value, neither has the result.
 
     Parameters
     ----------
     image, prior, channel_axis, quality, data_range, n_threads, verbose : as for ``denoise``
-    sigma : the noise's standard deviation, in the units of the image's values; estimated if omitted
     kernel : (height, width), the blur's point spread function. It is scaled to sum to 1, and
         applied as by ``scipy.ndimage.convolve``: its centre is at (height // 2, width // 2).
+    sigma : the standard deviation of white noise, in the units of the image's values
+    noise : a model from ``estimate_noise``. Without this or ``sigma``, the noise is estimated.
+    periodic : whether the blur wrapped around the borders, as in a simulation by FFT. By default
+        nothing is assumed beyond them.
 
     Examples
     --------
@@ -51,52 +61,75 @@ def deblur(
     >>> bool(np.std(sharp - clean) < np.std(blurred - clean) / 2)
     True
     """
-    plan = choose_plan(deblurring.PLANS, quality)
+    plan = choose_plan(PLANS, quality)
     job = ImageJob.of(image, channel_axis, prior, n_threads)
-    blur = _as_kernel(kernel, job.planes[0].shape)
+    spread = as_kernel(kernel, job.planes[0].shape)
+    is_estimated = sigma is None and noise is None
     calibration = job.calibrate(
-        job.planes, sigma=0 if sigma is None else sigma, data_range=data_range
+        job.planes, sigma=0 if is_estimated else sigma, noise=noise, data_range=data_range
     )
+    calibration = _never_negative(calibration, job.planes)
 
     def sharpen(
         result: np.ndarray,
         plane: np.ndarray,
-        level: float,
+        even: EvenNoise,
         group: ChannelGroup,
         tile: Tile,
         pool: Executor,
     ) -> None:
         step = patch_step(prior, len(group.channels), plan.effort, pool)
+        spans = list(zip(tile.outer, plane.shape[:2], strict=True))
+        pixels = plane[np.ix_(*(np.arange(part.start, part.stop) % side for part, side in spans))]
+        wraps = tuple(periodic and part == slice(0, side) for part, side in spans)
 
         def restore(blurred: np.ndarray, *_: object) -> np.ndarray:
-            return deblurring.deblur_tile(blurred, blur, level, step, plan, tile.origin)
+            blur = Blur(spread, blurred.shape[:2], wraps)
+            return deblur_tile(blurred, blur, even, step, plan, tile.origin)
 
-        restore_into(result, plane[tile.outer], tile, group, calibration, restore)
+        restore_into(result, pixels, tile, group, calibration, restore)
 
     tasks, estimates = [], {}
+    parts = _tiles(job.planes[0].shape, 2 * max(spread.shape), periodic)
+    may_stretch = prior is None and data_range is None
     for at, (result, plane) in enumerate(zip(job.results, job.planes, strict=True)):
         for group in calibration.separate_groups:
-            scale = calibration.units[group.channels[0]].scale
-            if sigma is None:
-                level = white_level(noise_blocks([plane], group.channels, scale))
-                estimates[f"plane {at}, channel {group.channels[0]}"] = white_noise(
-                    level * scale.unit
-                )
+            channels, given = list(group.channels), calibration.noise
+            scale = calibration.units[channels[0]].scale
+            if is_estimated:
+                found = noise_under_blur(plane, channels, scale, spread)
+                estimates[f"plane {at}, channel {channels[0]}"] = found
             else:
-                level = min(float(sigma) / scale.unit, LARGEST_WORKING_VALUE)
-            parts = tiles(plane.shape, extra_margin=2 * max(blur.shape))
-            tasks += [partial(sharpen, result, plane, level, group, tile) for tile in parts]
+                found = NoiseModel(
+                    given.values[channels], given.sigmas[channels], given.spectra[channels]
+                )
+            even = EvenNoise.of(found, plane[..., channels], scale, may_stretch)
+            tasks += [partial(sharpen, result, plane, even, group, tile) for tile in parts]
     report_noise(estimates)
     return masked_like(image, job.run("Deblurring", tasks, verbose))
 
 
-def _as_kernel(kernel: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    blur = np.asarray(kernel)
-    if blur.ndim != 2 or blur.dtype.kind not in "buif":
-        raise ValueError(f"kernel must be a 2-D array of numbers, not {blur.dtype} {blur.shape}")
-    if blur.shape[0] > shape[0] or blur.shape[1] > shape[1]:
-        raise ValueError(f"the kernel's shape {blur.shape} exceeds the image's, {shape[:2]}")
-    blur = blur.astype(float)
-    if not (np.isfinite(blur).all() and blur.sum() > 1e-6 * np.abs(blur).sum()):
-        raise ValueError("a blur kernel must be finite, and have a positive sum")
-    return blur / blur.sum()
+def _never_negative(calibration: Calibration, planes: list[np.ndarray]) -> Calibration:
+    """With a floor at zero for each channel that has no value below it."""
+    units = list(calibration.units)
+    for channel, unit in enumerate(units):
+        if not any(np.ma.filled(plane[..., channel] < 0, False).any() for plane in planes):
+            units[channel] = replace(unit, floor=max(unit.floor or 0, 0))
+    return replace(calibration, units=tuple(units))
+
+
+def _tiles(shape: tuple[int, ...], reach: int, periodic: bool) -> list[Tile]:
+    """If ``periodic``, the margins along an axis that is cut run on past the image's borders."""
+    parts, margin = tiles(shape, extra_margin=reach), MARGIN + reach
+    if not periodic:
+        return parts
+
+    def widened(inner: slice, side: int) -> slice:
+        return (
+            inner if inner == slice(0, side) else slice(inner.start - margin, inner.stop + margin)
+        )
+
+    return [
+        replace(tile, outer=(widened(tile.inner[0], shape[0]), widened(tile.inner[1], shape[1])))
+        for tile in parts
+    ]

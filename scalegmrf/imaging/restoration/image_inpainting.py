@@ -1,6 +1,7 @@
 """``inpaint``, for images of any shape."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -13,9 +14,10 @@ from scalegmrf.imaging.calibration.calibration import (
 )
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
 from scalegmrf.imaging.epll import inpainting
+from scalegmrf.imaging.epll.splitting import PLANS
 from scalegmrf.imaging.epll.tiles import ALIGNMENT, Tile, tiles
 from scalegmrf.imaging.prior import PatchPrior
-from scalegmrf.imaging.restoration.image_job import ImageJob
+from scalegmrf.imaging.restoration.image_job import ImageJob, checked_image
 from scalegmrf.imaging.restoration.tile_restoration import (
     choose_plan,
     patch_step,
@@ -35,7 +37,7 @@ def inpaint(
     n_threads: int | None = None,
     verbose: bool = False,
 ) -> np.ndarray:
-    """Fill the pixels that ``mask`` marks, and return all others unchanged.
+    """Fill the values that ``mask`` marks, and return all others unchanged.
 
     It suits scattered pixels, scratches and text. Holes wider than a patch are filled smoothly.
 
@@ -44,7 +46,8 @@ def inpaint(
     image, prior, channel_axis, quality, data_range, n_threads, verbose : as for ``denoise``. The
         masked pixels of a masked array are filled too.
     mask : (height, width), or the image's shape with or without its channels; true or nonzero
-        where a pixel is missing. The image's values there are never read, and may be NaN.
+        where a value is missing. With the channels, each has its own holes, as in a colour mosaic.
+        The image's values there are never read, and may be NaN.
 
     Examples
     --------
@@ -54,8 +57,16 @@ def inpaint(
     >>> bool(np.std(inpaint(np.where(mask, np.nan, clean), mask) - clean) < 0.05)
     True
     """
-    plan = choose_plan(inpainting.PLANS, quality)
-    job = ImageJob.of(image, channel_axis, prior, n_threads, mask)
+    plan = choose_plan(PLANS, quality)
+    job = ImageJob.of(_with_holes(image, mask, channel_axis), channel_axis, prior, n_threads)
+    if any(np.ma.getmaskarray(plane).all(axis=(0, 1)).any() for plane in job.planes):
+        raise ValueError(
+            "mask marks every pixel of a channel as missing; it must be true only at the holes"
+        )
+    if not any(np.diff(np.ma.getmaskarray(plane)).any() for plane in job.planes):
+        # The refinement learns how an image's colours go together. Where whole pixels are missing
+        # it gains only 0.1 dB, and unlike the patch step it cannot skip the parts without holes.
+        plan = replace(plan, search=None)
     calibration = job.calibrate(job.planes, sigma=0, data_range=data_range)
 
     def fill(
@@ -67,7 +78,8 @@ def inpaint(
         pool: Executor,
     ) -> None:
         step = patch_step(prior, len(group.channels), plan.effort, pool)
-        holes, behind = np.ma.getmaskarray(plane)[tile.outer][..., 0], backdrop[_cells(tile.outer)]
+        holes = np.ma.getmaskarray(plane[tile.outer])[..., list(group.channels)]
+        behind = backdrop[_cells(tile.outer)]
 
         def restore(damaged: np.ndarray, *_: object) -> np.ndarray:
             return inpainting.inpaint_tile(damaged, holes, behind, step, plan, tile.origin)
@@ -83,14 +95,30 @@ def inpaint(
     return job.run("Inpainting", tasks, verbose)
 
 
+def _with_holes(image: ArrayLike, mask: ArrayLike, channel_axis: ChannelAxis) -> np.ndarray:
+    """The image as a masked array, with the holes of ``mask`` added to any of its own."""
+    pixels, axes = checked_image(image, channel_axis)
+    flags = np.asarray(mask)
+    others = tuple(side for at, side in enumerate(pixels.shape) if at != axes.channels)
+    if flags.shape not in (others[-2:], others, pixels.shape) or flags.dtype.kind not in "buif":
+        raise ValueError(
+            f"mask must be boolean with shape {others[-2:]}, as the image is, "
+            f"not {flags.dtype} with shape {flags.shape}"
+        )
+    if axes.channels is not None and flags.shape != pixels.shape:
+        flags = np.expand_dims(np.broadcast_to(flags, others), axes.channels)
+    holes = np.broadcast_to(flags != 0, pixels.shape)
+    return np.ma.array(pixels, mask=holes | np.ma.getmask(image))
+
+
 def _backdrop(plane: np.ndarray, group: ChannelGroup, calibration: Calibration) -> np.ndarray:
     """A smooth value for every cell of a plane, from which its holes start."""
     channels = list(group.channels)
     units = [calibration.units[channel] for channel in channels]
-    cells = np.zeros((*(-(-side // ALIGNMENT) for side in plane.shape[:2]), len(units) + 1), "f4")
+    cells = np.zeros((*(-(-side // ALIGNMENT) for side in plane.shape[:2]), 2 * len(units)), "f4")
     for tile in tiles(plane.shape):
         part = plane[tile.inner][..., channels]
-        holes = np.ma.getmaskarray(part)[..., 0]
+        holes = np.ma.getmaskarray(part)
         cells[_cells(tile.inner)] = inpainting.cell_sums(to_working(part, units), holes)
     return inpainting.coarse_fill(cells)
 

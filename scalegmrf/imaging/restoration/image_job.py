@@ -12,6 +12,7 @@ from scalegmrf.imaging.axes import ChannelAxis, ImageAxes, are_named
 from scalegmrf.imaging.calibration.calibration import (
     Calibration,
     calibrate,
+    has_equal_channels,
 )
 from scalegmrf.imaging.calibration.plausibility import (
     check_alpha,
@@ -46,18 +47,13 @@ class ImageJob:
         channel_axis: ChannelAxis,
         prior: PatchPrior | None,
         n_threads: int | None,
-        mask: ArrayLike | None = None,
     ) -> "ImageJob":
         """Check the arguments. Three equal channels become one."""
         pixels, axes = checked_image(image, channel_axis)
         check_helpers(prior, n_threads)
         planes = axes.planes(pixels)
-        masks = None
         if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
             masks = axes.planes(np.ma.getmaskarray(image))
-        if mask is not None:
-            masks = _holes(mask, pixels.shape, axes, masks)
-        if masks is not None:
             planes = [np.ma.array(p, mask=m) for p, m in zip(planes, masks, strict=True)]
         is_grey = axes.is_photograph and is_grey_as_rgb(planes, prior)
         planes = [planes[0][..., :1]] if is_grey else planes
@@ -130,10 +126,7 @@ def check_helpers(prior: PatchPrior | None, n_threads: int | None) -> None:
 def is_grey_as_rgb(planes: Sequence[np.ndarray], prior: PatchPrior | None) -> bool:
     """Whether a photograph's three channels are one, which ``prior`` can restore by itself."""
     return (prior is None or prior.patch_shape[2] == 1) and all(
-        plane.shape[2] == 3
-        and np.ma.allequal(plane[..., 1:], plane[..., :1])
-        and not (np.ma.is_masked(plane) and np.diff(np.ma.getmaskarray(plane)).any())
-        for plane in planes
+        plane.shape[2] == 3 and has_equal_channels(plane) for plane in planes
     )
 
 
@@ -155,25 +148,3 @@ def masked_like(image: ArrayLike, result: np.ndarray) -> np.ndarray:
     if isinstance(image, np.ma.MaskedArray):
         return np.ma.array(result, mask=np.ma.getmask(image).copy(), fill_value=image.fill_value)
     return result
-
-
-def _holes(
-    mask: ArrayLike, shape: tuple[int, ...], axes: ImageAxes, masks: list[np.ndarray] | None
-) -> list[np.ndarray]:
-    """For each plane, the pixels that ``mask`` or its own one of ``masks`` marks in any channel."""
-    flags, axis = np.asarray(mask), axes.channels
-    others = tuple(side for at, side in enumerate(shape) if at != axis)
-    if flags.shape not in (others[-2:], others, shape) or flags.dtype.kind not in "buif":
-        raise ValueError(
-            f"mask must be boolean with shape {others[-2:]}, as the image is, "
-            f"not {flags.dtype} with shape {flags.shape}"
-        )
-    missing = flags != 0
-    if axis is not None and flags.shape == shape:
-        missing = missing.any(axis=axis)
-    holes = list(np.broadcast_to(missing, others).reshape(-1, *others[-2:], 1))
-    if masks is not None:
-        holes = [h | m.any(axis=2, keepdims=True) for h, m in zip(holes, masks, strict=True)]
-    if any(plane.all() for plane in holes):
-        raise ValueError("mask marks every pixel as missing; it must be true only at the holes")
-    return [np.broadcast_to(plane, (*others[-2:], axes.n_data_channels(shape))) for plane in holes]

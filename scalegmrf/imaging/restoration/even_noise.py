@@ -1,0 +1,60 @@
+"""The transform of a blurred image's values that makes its noise the same everywhere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalegmrf.imaging.noise.noise_model import PIVOT, NoiseModel
+from scalegmrf.imaging.noise.stabilising import Stabiliser
+from scalegmrf.imaging.pixels import LARGEST_WORKING_VALUE, WORKING_RANGE, Scale
+
+_SMALLEST_SIGMA = 0.3
+"""The noise of 8-bit rounding. Below it, errors in the kernel would swamp the result."""
+
+
+@dataclass(frozen=True)
+class EvenNoise:
+    """A rising function for each channel, after which all their noise has deviation ``sigma``."""
+
+    stabilisers: tuple[Stabiliser, ...]
+    sigma: float
+
+    @classmethod
+    def of(
+        cls, noise: NoiseModel, plane: np.ndarray, scale: Scale, may_stretch: bool
+    ) -> "EvenNoise":
+        """For ``plane`` on the working scale. Correlated noise counts as white of its strength.
+
+        With ``may_stretch`` the transformed values fill the working range, so that the prior sees
+        the brightest star as white and no brighter. Otherwise they keep the plane's contrast.
+        """
+        values = (noise.values - scale.black) / scale.unit
+        sigmas = noise.sigmas * noise.spectra[:, PIVOT, None] / scale.unit
+        ends = (np.array([np.ma.min(plane), np.ma.max(plane)], float) - scale.black) / scale.unit
+        sigma = float(sigmas.max())
+        if np.ptp(sigmas) > 0 and sigmas.any(axis=1).all() and ends[1] > ends[0]:
+            curves = list(zip(values, sigmas, strict=True))
+            n_sigmas = max(np.ptp(Stabiliser.of(*curve, 1).forward(ends)) for curve in curves)
+            sigma = float((WORKING_RANGE if may_stretch else np.ptp(ends)) / n_sigmas)
+            if sigma > _SMALLEST_SIGMA:
+                return cls(tuple(Stabiliser.of(*curve, sigma) for curve in curves), sigma)
+        identity = Stabiliser(np.array([0.0, 1.0]), np.array([0.0, 1.0]))
+        sigma = float(np.clip(sigma, _SMALLEST_SIGMA, LARGEST_WORKING_VALUE))
+        return cls((identity,) * len(sigmas), sigma)
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        """The transform of (height, width, channels)."""
+        return np.dstack([s.forward(image[..., at]) for at, s in enumerate(self.stabilisers)])
+
+    def inverse(self, image: np.ndarray) -> np.ndarray:
+        """The values whose transform is ``image``."""
+        inverses = tuple(Stabiliser(s.transformed, s.values) for s in self.stabilisers)
+        return EvenNoise(inverses, self.sigma).forward(image)
+
+    def slopes(self, image: np.ndarray) -> np.ndarray:
+        """The transform's derivative at each value, which is ``sigma`` over the noise there."""
+        planes = [
+            np.interp(image[..., at], s.values, np.gradient(s.transformed, s.values))
+            for at, s in enumerate(self.stabilisers)
+        ]
+        return np.dstack(planes).astype(np.float32)
