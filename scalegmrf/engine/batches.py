@@ -27,14 +27,14 @@ def draw(table: Table, positives: np.ndarray, size: int, rng: np.random.Generato
     rows, block_size, seed = table.rows, table.block_size, int(rng.integers(2**63))
     if table.runner.is_local and rows.in_memory and size * rows.n_columns <= _MOST_VALUES_COPIED:
         values, weights = _take(rows, counts, block_size, seed)
-        drawn = replace(rows, values=values, weights=weights)
+        drawn = replace(rows, values=values, weights=weights, checksums=None)
         return Table(drawn, table.runner, table.n_components)
 
     def redraw() -> DrawnRows:
         table.forget_tasks()
         return _take_lazily(table, counts, seed)
 
-    drawn = replace(rows, values=_take_lazily(table, counts, seed), weights=None)
+    drawn = replace(rows, values=_take_lazily(table, counts, seed), weights=None, checksums=None)
     return Table(drawn, table.runner, table.n_components, redraw=redraw)
 
 

@@ -5,6 +5,7 @@ each task computes a whole subtree. A sum is therefore the same, bit for bit, fo
 and any number of workers.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -16,6 +17,7 @@ from dask.delayed import Delayed
 
 from scalegmrf.engine.dask_internals import unordered_shuffles
 from scalegmrf.engine.drawn_rows import DrawnRows, Weighted
+from scalegmrf.engine.rows.checksums import Checksums
 from scalegmrf.engine.rows.interface import Block, Rows, Transform
 from scalegmrf.engine.rows.kinds import is_dask_array, is_stored
 from scalegmrf.engine.rows.sliced import SlicedRows
@@ -98,6 +100,16 @@ class Table:
         rows = replace(self.rows, transform=transform)
         return Table(rows, self.runner, self.n_components, self.block_size, self._redraw)
 
+    def with_checksums(self, checksums: Checksums | None) -> "Table":
+        """The same rows and tasks, which from now on raise RowsChangedError unless they match."""
+        table = copy.copy(self)
+        table.rows = replace(self.rows, checksums=checksums)
+        table._cuts = {
+            key: [part._replace(template=table._template(part.span)) for part in parts]
+            for key, parts in self._cuts.items()
+        }
+        return table
+
     def load(self) -> "Table":
         """A batch's rows, held and read in this process. Only for samples."""
         rows, everything = self.rows, range(self.rows.n_rows)
@@ -116,7 +128,13 @@ class Table:
 
     def reduce(self, work: Callable[[Block], Any], *, check: bool = False, name: str) -> Any:
         """The sum of ``work(block)`` over all blocks."""
-        summing = partial(_sum_blocks, size=self.block_size, check=check)
+        return self.reduce_stored(
+            partial(_on_prepared, self._template(range(0)), check, work), name
+        )
+
+    def reduce_stored(self, work: Callable[[Block], Any], name: str) -> Any:
+        """As ``reduce``, over the blocks as they are stored."""
+        summing = partial(_sum_blocks, size=self.block_size)
         if self.is_small:
             return run_task(summing, self.rows, work)
         return self._with_retries(partial(self._sum_tasks, name, summing, work))
@@ -154,11 +172,17 @@ class Table:
         size, n_rows = self._task_rows(), self.rows.n_rows
         if (size, keep) not in self._cuts:
             spans = [range(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
-            template = replace(self.rows, values=None, weights=None)
             values, weights = self._cut_both(spans, keep)
             cut = zip(spans, values, weights, strict=True)
-            self._cuts = {(size, keep): [Part(span, template, v, w) for span, v, w in cut]}
+            self._cuts = {
+                (size, keep): [Part(span, self._template(span), v, w) for span, v, w in cut]
+            }
         return self._cuts[size, keep]
+
+    def _template(self, span: range) -> Rows:
+        """All that a task on those rows needs but their values and weights."""
+        checksums = self.rows.checksums and self.rows.checksums.between(span.start, span.stop)
+        return replace(self.rows, values=None, weights=None, checksums=checksums)
 
     def _task_rows(self) -> int:
         rows, size = self.rows, self.block_size
@@ -272,5 +296,9 @@ def while_wanted(blocks: Iterable[Block]) -> Iterator[Block]:
         yield block
 
 
-def _sum_blocks(rows: Rows, work: Callable[[Block], Any], size: int, check: bool) -> Any:
-    return pairwise_sum(map(work, while_wanted(rows.blocks(size, check=check))))
+def _on_prepared(rows: Rows, check: bool, work: Callable[[Block], Any], stored: Block) -> Any:
+    return work(rows.prepared(stored, check=check))
+
+
+def _sum_blocks(rows: Rows, work: Callable[[Block], Any], size: int) -> Any:
+    return pairwise_sum(map(work, while_wanted(rows.stored_blocks(size))))

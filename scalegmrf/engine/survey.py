@@ -1,13 +1,14 @@
 """The first pass: check every row, take each column's moments, and fingerprint the data."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.rows.interface import Block
+from scalegmrf.engine.rows.checksums import checksums
+from scalegmrf.engine.rows.interface import Block, Rows
 from scalegmrf.jit import kernel
 
 
@@ -41,6 +42,8 @@ class Survey:
     columns: Columns
     values_digest: bytes
     weights_digest: bytes
+    checksums: np.ndarray
+    """One for each block, if they were asked for."""
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -49,6 +52,7 @@ class Survey:
             self.columns + other.columns,
             hashlib.sha256(self.values_digest + other.values_digest).digest(),
             hashlib.sha256(self.weights_digest + other.weights_digest).digest(),
+            np.concatenate([self.checksums, other.checksums]),
         )
 
     @property
@@ -62,10 +66,12 @@ class Survey:
         return min(1.0, self.columns.weight / self.n_rows)
 
 
-def survey(table: Table, *, fingerprint: bool) -> Survey:
+def survey(table: Table, *, fingerprint: bool = False, checksum: bool = False) -> Survey:
     """Raises ValueError for a row that cannot be used. Digests depend on values, not dtypes."""
-    work = partial(_survey_block, fingerprint=fingerprint, allow_nan=table.rows.allow_nan)
-    result: Survey = table.reduce(work, check=True, name="survey")
+    rows = replace(table.rows, values=None, weights=None)
+    result: Survey = table.reduce_stored(
+        partial(_survey_block, rows, fingerprint, checksum), "survey"
+    )
     return result
 
 
@@ -74,16 +80,17 @@ def digest(array: np.ndarray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(array, "<f8").data).digest()
 
 
-def _survey_block(block: Block, fingerprint: bool, allow_nan: bool) -> Survey:
-    _, X, weights = block
-    if n_incomplete := int(np.isnan(X).any(axis=1).sum()) if allow_nan else 0:
+def _survey_block(rows: Rows, fingerprint: bool, checksum: bool, stored: Block) -> Survey:
+    _, X, weights = rows.prepared(stored, check=True)
+    sums = checksums(stored.X, weights, len(X)) if checksum else np.empty(0, np.uint64)
+    if n_incomplete := int(np.isnan(X).any(axis=1).sum()) if rows.allow_nan else 0:
         X = np.where(np.isnan(X), np.nan, X)  # NaN has many bit patterns, and a digest needs one
         columns = observed_columns(X, weights)
     else:
         total, means, variances = _column_moments(X, weights)
         columns = Columns(total, means, variances, np.full(len(means), total))
     digests = (digest(X), digest(weights)) if fingerprint else (b"", b"")
-    return Survey(np.array([np.count_nonzero(weights)]), n_incomplete, columns, *digests)
+    return Survey(np.array([np.count_nonzero(weights)]), n_incomplete, columns, *digests, sums)
 
 
 def observed_columns(X: np.ndarray, weights: np.ndarray) -> Columns:

@@ -1,14 +1,17 @@
 """The rows of one fit: all of them, fresh batches, and the small samples that stay the same."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from scalegmrf.em.spacing import Spacing
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
+from scalegmrf.engine.rows.checksums import Checksums
 from scalegmrf.engine.rows.interface import Block
+from scalegmrf.engine.rows.kinds import is_dask_array
 from scalegmrf.engine.runner import Runner
 from scalegmrf.engine.survey import Survey, survey
 from scalegmrf.fitting import filling
@@ -35,6 +38,29 @@ class Data:
     """That of the columns, if other rows have shown it already."""
     known_row_weight: float | None = None
     """The weight of one row, likewise."""
+
+    @classmethod
+    def of(cls, table: Table, seed: int, *, fingerprint: bool) -> Self:
+        """Survey the table, with a ``fingerprint`` for a checkpoint.
+
+        Later readings are checked if others can write to the rows, or if a file keeps the work.
+        """
+        is_checked = fingerprint or not table.rows.are_private
+        totals = survey(table, fingerprint=fingerprint, checksum=is_checked)
+        if is_checked:
+            table = table.with_checksums(Checksums(totals.checksums, table.block_size))
+        return cls(table, totals, seed)
+
+    def reordered(self) -> Self | None:
+        """After a RowsChangedError: the data with no checks, if only the order of the rows varies.
+
+        It does in a Dask frame that has been merged or shuffled, and EM does not mind.
+        """
+        if not is_dask_array(self.table.rows.values):
+            return None
+        table = self.table.with_checksums(None)
+        is_same = survey(table, checksum=True).checksums.sum() == self.survey.checksums.sum()
+        return replace(self, table=table) if is_same else None
 
     @property
     def n_rows(self) -> int:
@@ -108,7 +134,7 @@ class Data:
         """A sample, as data to fit in its own right. Its missing values are missing again."""
         if self.has_missing:
             sample = sample.with_transform(self.table.rows.transform)
-        totals = survey(sample, fingerprint=False)
+        totals = survey(sample)
         return Data(sample, totals, self.seed, self.spacing, self.row_weight)
 
     def divergence_from(self, mean: np.ndarray, variance: np.ndarray, *, zero_mean: bool) -> float:

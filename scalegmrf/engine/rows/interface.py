@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import mmap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from scalegmrf.engine.rows.checksums import Checksums
 from scalegmrf.engine.rows.kinds import is_stored
 from scalegmrf.engine.rows.sliced import SlicedRows
 
@@ -38,6 +40,8 @@ class Rows:
     first_row: int = 0
     allow_nan: bool = False
     """Whether NaN marks a missing value."""
+    checksums: Checksums | None = None
+    """Of the rows as they were first read, which later readings must match."""
 
     @property
     def n_rows(self) -> int:
@@ -55,6 +59,11 @@ class Rows:
     def at_hand(self) -> bool:
         """Whether this process holds them or their open file. Results for them are not lazy."""
         return isinstance(self.values, np.ndarray | SlicedRows)
+
+    @property
+    def are_private(self) -> bool:
+        """Whether only this program could change them and their weights."""
+        return _is_private(self.values) and (self.weights is None or _is_private(self.weights))
 
     @property
     def chunk_rows(self) -> int:
@@ -77,18 +86,23 @@ class Rows:
         weights = None if self.weights is None else _pieces(self.weights, size)
         for first_row, X in zip(itertools.count(self.first_row, size), pieces):
             own = np.ones(len(X)) if weights is None else np.array(next(weights), np.float64)
-            yield Block(first_row, X.reshape(-1, self.n_columns), own)
+            block = Block(first_row, X.reshape(-1, self.n_columns), own)
+            if self.checksums is not None:
+                self.checksums.verify(*block)
+            yield block
 
     def blocks(self, size: int, *, check: bool = False) -> Iterator[Block]:
         """Blocks of ``size`` rows. ``check`` raises ValueError for the first unusable row."""
-        for first_row, X, weights in self.stored_blocks(size):
-            if self.transform is not None:
-                X = self.transform(X)
-            dtype = np.float32 if np.can_cast(X.dtype, np.float32) else np.float64
-            block = Block(first_row, np.require(X, dtype, ["C", "A", "W"]), weights)
-            if check:
-                self._check(block)
-            yield block
+        return (self.prepared(block, check=check) for block in self.stored_blocks(size))
+
+    def prepared(self, stored: Block, *, check: bool) -> Block:
+        """One of ``stored_blocks``, as ``blocks`` would give it."""
+        X = stored.X if self.transform is None else self.transform(stored.X)
+        dtype = np.float32 if np.can_cast(X.dtype, np.float32) else np.float64
+        block = stored._replace(X=np.require(X, dtype, ["C", "A", "W"]))
+        if check:
+            self._check(block)
+        return block
 
     def _check(self, block: Block) -> None:
         first_row, X, weights = block
@@ -117,6 +131,12 @@ class Rows:
                 f"sample_weight is {weights[row]} at row {first_row + row}. "
                 "Weights must be finite and not negative."
             )
+
+
+def _is_private(array: Any) -> bool:
+    if not isinstance(array, np.ndarray):
+        return False
+    return _is_private(array.base) if isinstance(array.base, np.ndarray | mmap.mmap) else True
 
 
 def _pieces(array: Any, size: int) -> Iterator[np.ndarray]:
