@@ -55,14 +55,13 @@ def fit(store: str, test: str, n_components: int, model: list[Any], prior: str) 
     few = np.ascontiguousarray(X[:: max(len(X) // _CURVE_ROWS, 1)])
 
     def note(parameters: Any) -> None:
-        from scalegmrf.em.quadratic_forms import Scorer
-        from scalegmrf.em.responsibilities import responsibilities
+        from scalegmrf.estimators.fitted import Fitted
 
         now = time.perf_counter()
         seconds = now - started - paused[0]
         if not curve or seconds > curve[-1][0] * (1 + _SPACING):
-            scores = responsibilities(few, Scorer.of(parameters)).log_densities
-            curve.append([seconds, float(scores.mean())])
+            so_far = sg.GMRFMixture()._adopt(Fitted(parameters, (), False), None)
+            curve.append([seconds, so_far.score(few)])
             paused[0] += time.perf_counter() - now
 
     precision = getattr(sg, model[0])(**model[1]) if model else None

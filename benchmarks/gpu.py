@@ -21,6 +21,7 @@ from skimage import data
 
 import scalegmrf as sg
 from benchmarks.counting import Counts, counting_device
+from benchmarks.dense_problems import estimate_densely
 from examples.bsds import output_folder, parser_for
 from scalegmrf.backend import Device
 from scalegmrf.em import shortlist
@@ -34,6 +35,7 @@ from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.gpu import gpu_failures, gpu_status, on_gpu
 from scalegmrf.engine.rates import seconds
 from scalegmrf.precision.base import PrecisionModel, Problem
+from scalegmrf.support import entries_of
 
 SHAPE, N_COMPONENTS = (8, 8, 3), 200
 WINDOW = sg.grid_support(SHAPE, window=5)
@@ -101,7 +103,8 @@ def mixture() -> Parameters:
 
 def e_steps(n_rows: int) -> dict[str, Case]:
     parameters, X, taught = mixture(), patches(n_rows, seed=0), patches(2 * n_rows, seed=1)
-    scorer, pattern, weights = Scorer.of(parameters), Pattern.of(WINDOW.mask), np.ones(n_rows)
+    scorer, weights = Scorer.of(parameters), np.ones(n_rows)
+    pattern = Pattern.of(entries_of(WINDOW), WINDOW.n_features)
     signing = Signatures.of(shortlist.choose_pivots(parameters))
     sums = signing.summarise(
         signing(taught), np.ones(len(taught)), responsibilities(taught, scorer, ROUGH)
@@ -132,17 +135,18 @@ def e_steps(n_rows: int) -> dict[str, Case]:
 
 def m_step(model: PrecisionModel, count: int, copies: int = 1) -> Case:
     """Each component has seen 1,500 patches of like contrast, and now sees as many more."""
-    X, mask = patches(3000 * count, seed=2).astype(float), model.pattern(WINDOW.n_features)
+    X = patches(3000 * count, seed=2).astype(float)
     groups = np.array_split(X[np.argsort(X.var(axis=1))], count)
 
     def covariance(rows: np.ndarray) -> np.ndarray:
-        return (rows.T @ rows / len(rows) + np.eye(len(mask)) / 12) * mask
+        return rows.T @ rows / len(rows) + np.eye(X.shape[1]) / 12
 
-    earlier = model.estimate(
+    earlier = estimate_densely(
+        model,
         [
             Problem(k, covariance(rows[::2]), 1500, allowed_gap=ROUGH)
             for k, rows in enumerate(groups)
-        ]
+        ],
     )
     problems = copies * [
         Problem(k, covariance(rows), 3000, last.precision, last.state, ROUGH)
@@ -150,7 +154,7 @@ def m_step(model: PrecisionModel, count: int, copies: int = 1) -> Case:
     ]
 
     def prepare(device: Device | None) -> Callable[[], list[np.ndarray]]:
-        return lambda: [each.precision for each in model.estimate(problems, device)]
+        return lambda: [each.precision for each in estimate_densely(model, problems, device)]
 
     return Case(prepare, scale=N_COMPONENTS / len(problems))
 

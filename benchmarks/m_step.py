@@ -11,8 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import scalegmrf as sg
+from benchmarks.dense_problems import estimate_densely
 from examples.bsds import output_folder, parser_for, photographs
-from scalegmrf.fitting.schedule import ROUGH_GAP
+from scalegmrf.fitting.schedules.stepwise import ROUGH_GAP
 from scalegmrf.precision.base import Problem
 
 
@@ -54,7 +55,7 @@ def known_support(shape: tuple[int, int, int], quick: bool) -> dict[str, float]:
     else:
         matrices = covariances_by_contrast(shape, 2, quick)
     solvers: dict[str, Callable[[np.ndarray], object]] = {
-        "M-step": lambda S: model.estimate([Problem(0, S, 5000)]),
+        "M-step": lambda S: estimate_densely(model, [Problem(0, S, 5000)]),
         "auto": lambda S: sg.solve_known_support(S, support),
         "newton": lambda S: sg.solve_known_support(S, support, method="newton"),
     }
@@ -86,7 +87,7 @@ def learned_graph(components: list[np.ndarray], alpha: float | str) -> dict[str,
                 S = np.cov(batch.T) + np.eye(rows.shape[1]) / 12
                 previous, state = (last.precision, last.state) if last else (None, {})
                 started = time.perf_counter()
-                (last,) = model.estimate([Problem(0, S, N, previous, state, gap)])
+                (last,) = estimate_densely(model, [Problem(0, S, N, previous, state, gap)])
                 times.append(1000 * (time.perf_counter() - started))
             figures.append([last.n_parameters - len(S), *times])
     return dict(zip(("edges", "first", "warm", "last"), np.mean(figures[1:], axis=0), strict=True))

@@ -15,7 +15,7 @@ from scalegmrf.cli.commands import app
 PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
 # Of precision models; not for users.
 ENGINE_METHODS = {
-    *("check", "estimate", "estimate_diagonal", "for_search"),
+    *("check", "estimate", "for_search", "compact_shape", "is_diagonal", "is_tied"),
     *("pattern", "pool", "treats_components_alike"),
 }
 

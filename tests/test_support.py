@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from scalegmrf import Support, grid_support
-from scalegmrf.support import as_support
+from scalegmrf.support import as_support, entries_of
 
 
 @pytest.mark.parametrize(
@@ -67,3 +67,8 @@ def test_a_support_cannot_be_changed_through_any_array():
 def test_a_bad_mask_is_refused(mask, message):
     with pytest.raises(ValueError, match=message):
         Support(mask)
+
+
+def test_positions_do_not_overflow_at_a_million_variables():
+    chain = grid_support(10**6, window=3)
+    assert (chain.n_edges, entries_of(chain)[-1]) == (10**6 - 1, 10**12 - 1)

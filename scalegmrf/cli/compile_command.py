@@ -1,5 +1,6 @@
 """``scalegmrf compile``: tiny jobs of every kind, so that later ones find their code compiled."""
 
+import inspect
 import time
 import warnings
 from collections.abc import Callable
@@ -34,15 +35,13 @@ def compile_ahead(quiet: Quiet = False) -> None:
 
 
 def _jobs() -> list[Callable[[], object]]:
+    from scalegmrf.precision.registry import MODELS
+
+    # Of the models that need an argument, only KnownSupport has kernels, and jobs below reach them.
     models = [
-        None,
-        sg.Dense(),
-        sg.Diagonal(),
-        sg.Tied(),
-        sg.LowRank(2),
-        sg.SharedGraph(),
-        sg.Glasso(0.1),
-        sg.DebiasedGlasso(),
+        model()
+        for model in MODELS.values()
+        if all(p.default is not p.empty for p in inspect.signature(model).parameters.values())
     ]
     return [
         *(partial(_fit_table, model, "float64") for model in models),

@@ -1,16 +1,17 @@
 """The M-step: from summed statistics to one independent problem per component, and back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.em.parameters import Component, symmetric
+from scalegmrf.em.parameters import Component
 from scalegmrf.errors import NoEstimateError
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
-from scalegmrf.precision.diagonal import Diagonal
+from scalegmrf.support import Support
+from scalegmrf.symmetric import SparseSymmetric, diagonal_slots
 
 
 @dataclass(frozen=True)
@@ -31,26 +32,33 @@ class Update:
 
 @dataclass(frozen=True)
 class Problems(Sequence[Problem]):
-    """The updates as a precision model takes them. Each dense matrix is built on demand."""
+    """The updates as a precision model takes them. Each matrix is built on demand."""
 
     updates: list[Update]
     entries: np.ndarray
+    is_sparse: bool
     pooled: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, updates: list[Update], entries: np.ndarray, model: PrecisionModel) -> Self:
+        """In the form that ``model`` takes, and with what it pools from them all."""
+        problems = cls(updates, entries, isinstance(model.pattern(len(updates[0].mean)), Support))
+        return replace(problems, pooled=model.pool(problems))
 
     def __len__(self) -> int:
         return len(self.updates)
 
     def __getitem__(self, position: Any) -> Any:
         if isinstance(position, slice):
-            return Problems(self.updates[position], self.entries, self.pooled)
+            return replace(self, updates=self.updates[position])
         update = self.updates[position]
-        previous, n = update.previous, len(update.mean)
-        covariance = symmetric(self.entries, update.covariance, n)
-        covariance.flat[:: n + 1] += update.floor
-        Q, state = (previous.precision(), previous.state) if previous else (None, {})
+        previous, n, values = update.previous, len(update.mean), update.covariance.copy()
+        values[diagonal_slots(self.entries, n)] += update.floor
+        in_form: Any = (lambda matrix: matrix) if self.is_sparse else np.asarray
+        Q, state = (in_form(previous.matrix), previous.state) if previous else (None, {})
         return Problem(
             update.index,
-            covariance,
+            in_form(SparseSymmetric(n, self.entries, values)),
             update.n_samples,
             Q,
             state,
@@ -70,27 +78,12 @@ def maximize(
     return [(_component(update, estimate), estimate.warning) for update, estimate in pairs]
 
 
-def maximize_diagonal(update: Update, model: Diagonal) -> tuple[Component, str | None]:
-    """As ``maximize``, for an update that holds only variances. It makes no (n, n) matrix."""
-    diagonal, n_parameters, note = model.estimate_diagonal(update.covariance + update.floor)
-    component = Component.from_diagonal(update.mean, diagonal, n_parameters)
-    return component, note and f"component {update.index}: {note}"
-
-
 def _component(update: Update, estimate: Estimate) -> Component:
-    Q, entries, state = estimate.precision, estimate.entries, estimate.state
-    if entries is not None and estimate.log_det is not None:
-        values = Q.take(entries)
-        return Component(
-            update.mean,
-            entries.astype(np.int32),
-            values,
-            estimate.log_det,
-            estimate.n_parameters,
-            state,
-        )
     try:
-        return Component.from_dense(update.mean, Q, estimate.n_parameters, state)
+        found = Component.of(
+            update.mean, estimate.precision, estimate.n_parameters, estimate.log_det
+        )
+        return replace(found, state=estimate.state)
     except np.linalg.LinAlgError:
         raise NoEstimateError(
             f"The covariance of component {update.index} is singular to working precision. "

@@ -51,7 +51,7 @@ def _on_columns(
         elif old.is_diagonal:
             new = Component.from_diagonal(mean, old.values[columns], len(columns))
         else:
-            new = Component.from_dense(mean, reduce(old.precision()))
+            new = Component.of(mean, reduce(old.precision()))
         n_parameters = min(len(new.entries), old.n_parameters)
         components.append(replace(new, mean=mean, n_parameters=n_parameters))
     return Parameters.of(weights, components)

@@ -6,7 +6,8 @@ the E-step, both steps climb one objective, which is still a lower bound on the 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,12 +20,15 @@ _RELATIVE_FLOOR = 1e-6  # scikit-learn's reg_covar, for columns of unit variance
 _OF_VARIANCE, _OF_SQUARED_MEAN = 1e-10, 1e-24
 
 
-class NoiseVariance(float):
-    """A ``reg_covar`` that stands for noise in the rows, and so enters the E-step too."""
-
-
 class Floor(ABC):
     """A rule for the floor."""
+
+    spacing: Spacing | None = None
+    """What it knows of the rows."""
+
+    def among_several(self, spacing: Callable[[], Spacing]) -> "Floor":
+        """The rule for a mixture of several components. ``spacing`` reads a sample of the rows."""
+        return self
 
     @abstractmethod
     def shared(self, moments: Moments) -> np.ndarray:
@@ -66,11 +70,14 @@ class RelativeFloor(Floor):
     The overall variance would swamp clusters that lie far apart.
     """
 
-    spacing: Spacing | None = None
-    """None for a single component, which has no others to blur and cannot sit on one value."""
-    allows_for_steps: bool = False
+    allows_for_steps: bool
     """Whether a discrete column also gets step²/12, the variance of its rounding. A component that
     sat on one of its values would otherwise gain likelihood without bound."""
+    spacing: Spacing | None = None
+    """None for a single component, which has no others to blur and cannot sit on one value."""
+
+    def among_several(self, spacing: Callable[[], Spacing]) -> Floor:
+        return replace(self, spacing=spacing())
 
     def shared(self, moments: Moments) -> np.ndarray:
         return self._shared(moments.weights, moments.means, moments.variances)

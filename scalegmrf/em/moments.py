@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from scalegmrf.em.statistics import Statistics
+from scalegmrf.symmetric import diagonal_slots
 
 _EPSILON = np.finfo(np.float64).eps
 _LEAST_COUNT = 1e-12  # so that a component with no rows still has a weight to divide by
@@ -55,7 +56,7 @@ class Moments:
                 shares = totals.T / totals.sum()
                 products, squares = shares @ products, shares @ squares
             second -= products
-            second[:, _diagonal(entries, n)] += 8 * _EPSILON * squares  # what that can lose
+            second[:, diagonal_slots(entries, n)] += 8 * _EPSILON * squares  # what that can lose
         covariances[touched] = second
         return cls(entries, counts, means, covariances)
 
@@ -67,7 +68,7 @@ class Moments:
     @property
     def variances(self) -> np.ndarray:
         """(K, n)."""
-        return np.maximum(self.covariances[:, _diagonal(self.entries, self.means.shape[1])], 0)
+        return np.maximum(self.covariances[:, diagonal_slots(self.entries, self.means.shape[1])], 0)
 
     def overall(self) -> tuple[np.ndarray, np.ndarray]:
         """The (n,) mean and (n,) variance of all the rows together."""
@@ -114,7 +115,3 @@ def _products(vectors: np.ndarray, entries: np.ndarray) -> np.ndarray:
     products = vectors.take(i, axis=1)
     products *= vectors.take(j, axis=1)
     return products
-
-
-def _diagonal(entries: np.ndarray, n: int) -> np.ndarray:
-    return np.searchsorted(entries, np.arange(n) * (n + 1))

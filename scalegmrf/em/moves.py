@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.parameters import Component, Parameters, symmetric
+from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.scoring_kernels import score_pairs
+from scalegmrf.symmetric import symmetric
 
 _COMPONENTS_AT_ONCE = 256  # bounds the tables of pairs
 _POWER_ITERATIONS = 10  # the axis need only be roughly right, since EM follows

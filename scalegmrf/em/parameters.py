@@ -6,22 +6,8 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
-
-def symmetric(entries: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
-    """The symmetric (n, n) matrix with ``values`` at the flat upper-triangle ``entries``."""
-    matrix = np.zeros((n, n))
-    flat = matrix.ravel()
-    rows = entries // n
-    flat[entries] = values
-    flat[(entries - rows * n) * n + rows] = values
-    return matrix
-
-
-def diagonal_entries(n: int) -> np.ndarray:
-    """The flat positions of an (n, n) matrix's diagonal."""
-    return np.arange(n, dtype=np.int32) * np.int32(n + 1)
+from scalegmrf.symmetric import SparseSymmetric, diagonal_entries, symmetric
 
 
 @dataclass(frozen=True)
@@ -30,7 +16,7 @@ class Component:
 
     mean: np.ndarray
     entries: np.ndarray
-    """Sorted int32 positions ``i * n + j``, with i ≤ j, of the precision's nonzeros."""
+    """Of the precision's nonzeros, in the sense of ``symmetric``."""
     values: np.ndarray
     log_det: float
     """Of the precision matrix."""
@@ -40,24 +26,35 @@ class Component:
     """The precision model's warm start."""
 
     @classmethod
-    def from_dense(
+    def of(
         cls,
         mean: np.ndarray,
-        precision: np.ndarray,
+        precision: np.ndarray | SparseSymmetric,
         n_parameters: int | None = None,
-        state: dict[str, np.ndarray] | None = None,
+        log_det: float | None = None,
     ) -> Self:
-        """Raises ``numpy.linalg.LinAlgError`` unless ``precision`` is positive definite."""
-        log_det = 2 * float(np.log(np.linalg.cholesky(precision.T).diagonal()).sum())
-        entries = np.flatnonzero(np.triu(precision != 0)).astype(np.int32)
-        values = precision.ravel()[entries]
-        return cls(mean, entries, values, log_det, n_parameters or len(entries), state or {})
+        """Without ``log_det``, raises LinAlgError unless ``precision`` is positive definite."""
+        Q = (
+            SparseSymmetric.from_dense(precision)
+            if isinstance(precision, np.ndarray)
+            else precision
+        )
+        if log_det is None:
+            log_det = 2 * float(
+                np.log(np.linalg.cholesky(np.asarray(precision).T).diagonal()).sum()
+            )
+        return cls(mean, Q.entries, Q.values, log_det, n_parameters or len(Q.entries))
 
     @classmethod
     def from_diagonal(cls, mean: np.ndarray, diagonal: np.ndarray, n_parameters: int) -> Self:
         """From the positive (n,) diagonal of a precision matrix that has no other entry."""
         log_det = float(np.log(diagonal).sum())
-        return cls(mean, diagonal_entries(len(mean)), diagonal, log_det, n_parameters)
+        return cls.of(mean, SparseSymmetric.from_diagonal(diagonal), n_parameters, log_det)
+
+    @property
+    def matrix(self) -> SparseSymmetric:
+        """The precision matrix."""
+        return SparseSymmetric(len(self.mean), self.entries, self.values)
 
     @property
     def is_diagonal(self) -> bool:
@@ -65,8 +62,7 @@ class Component:
 
     def diagonal(self) -> np.ndarray:
         """(n,): the diagonal of the precision matrix."""
-        n = len(self.mean)
-        return self.values[np.searchsorted(self.entries, np.arange(n) * (n + 1))]
+        return self.matrix.diagonal()
 
     def covariance(self) -> np.ndarray:
         """The dense (n, n) inverse of the precision matrix."""
@@ -88,12 +84,6 @@ class Component:
     def precision(self) -> np.ndarray:
         """The dense (n, n) precision matrix."""
         return symmetric(self.entries, self.values, len(self.mean))
-
-    def sparse_precision(self) -> scipy.sparse.csr_array:
-        """Both triangles of the precision matrix."""
-        n = len(self.mean)
-        upper = scipy.sparse.csr_array((self.values, np.divmod(self.entries, n)), shape=(n, n))
-        return scipy.sparse.csr_array(upper + scipy.sparse.triu(upper, 1).T)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from scalegmrf.em.responsibilities import Responsibilities
 from scalegmrf.em.spacing import fences, without_wild
 
 _COMPONENTS_PER_ENERGY_BIN = 4  # rows of like energy still differ in direction
@@ -26,13 +25,6 @@ class Partition(Protocol):
     def centres(self) -> np.ndarray: ...
 
     def label(self, X: np.ndarray, first_row: int) -> np.ndarray: ...
-
-
-def hard_assignment(labels: np.ndarray, n_components: int) -> Responsibilities:
-    """Responsibilities of 0 or 1."""
-    bounds = np.append(0, np.cumsum(np.bincount(labels, minlength=n_components)))
-    members = np.argsort(labels, kind="stable").astype(np.int32)
-    return Responsibilities(bounds, members, np.ones(len(labels)), np.zeros(len(labels)))
 
 
 @dataclass(frozen=True)

@@ -96,6 +96,20 @@ def candidates(X: np.ndarray, scorer: Scorer, negligible: float) -> Candidates:
     return Candidates.join(parts)
 
 
+def every_pair(scores: np.ndarray) -> Candidates:
+    """From all the (K, m) scores."""
+    n_components, m = scores.shape
+    members = np.tile(np.arange(m, dtype=np.int32), n_components)
+    return Candidates(np.arange(n_components + 1) * m, members, scores.ravel())
+
+
+def hard_assignment(labels: np.ndarray, n_components: int) -> Responsibilities:
+    """Responsibilities of 0 or 1."""
+    bounds = np.append(0, np.cumsum(np.bincount(labels, minlength=n_components)))
+    members = np.argsort(labels, kind="stable").astype(np.int32)
+    return Responsibilities(bounds, members, np.ones(len(labels)), np.zeros(len(labels)))
+
+
 def cutoff(negligible: float) -> float:
     """How many nats a negligible component lies behind a row's best."""
     return -math.log(negligible) if negligible else math.inf

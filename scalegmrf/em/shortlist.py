@@ -86,7 +86,7 @@ class Signatures:
 
     @classmethod
     def of(cls, pivots: Parameters) -> Self:
-        return cls(Scorer.of(pivots), Pattern.of(np.ones((len(pivots.weights),) * 2, bool)))
+        return cls(Scorer.of(pivots), Pattern.complete(len(pivots.weights)))
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """(m, pivots) float32."""

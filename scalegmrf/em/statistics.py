@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from scalegmrf.em.parameters import diagonal_entries
 from scalegmrf.em.responsibilities import Responsibilities
 from scalegmrf.jit import kernel
 from scalegmrf.simd import fma, load, splat, store
+from scalegmrf.symmetric import all_entries
 
 _WIDTH = 16  # of a strip, whose three rows of sums then fit in AVX2's registers
 _ROWS_AT_ONCE = 64  # enough to repay loading and storing each strip's sums
@@ -26,32 +26,15 @@ class Pattern:
     """(F,): where each entry lies in a flat (strips, 3, 16) array."""
 
     @classmethod
-    def of(cls, mask: np.ndarray) -> Self:
-        """From a symmetric (n, n) boolean mask."""
-        upper = np.triu(mask)
-        corners: list[tuple[int, int]] = []
-        slots = []
-        for top in range(0, len(mask), 3):
-            triple = upper[top : top + 3]
-            columns = np.flatnonzero(triple.any(axis=0))
-            lefts = []
-            while len(columns):
-                lefts.append(columns[0])
-                columns = columns[np.searchsorted(columns, columns[0] + _WIDTH) :]
-            i, j = np.nonzero(triple)
-            strip = np.searchsorted(lefts, j, side="right") - 1
-            slots.append(((len(corners) + strip) * 3 + i) * _WIDTH + j - np.take(lefts, strip))
-            corners += [(top, left) for left in lefts]
-        return cls(
-            np.flatnonzero(upper).astype(np.int32),
-            np.array(corners, np.int64),
-            np.concatenate(slots).astype(np.uint32),
-        )
+    def of(cls, entries: np.ndarray, n: int) -> Self:
+        """Variances alone need no strips."""
+        if len(entries) == n:
+            return cls(entries, np.empty((0, 2), np.int64), np.empty(0, np.uint32))
+        return cls(entries, *_cover(entries, n))
 
     @classmethod
-    def diagonal(cls, n: int) -> Self:
-        """Only the variances, which need no strips."""
-        return cls(diagonal_entries(n), np.empty((0, 2), np.int64), np.empty(0, np.uint32))
+    def complete(cls, n: int) -> Self:
+        return cls.of(all_entries(n), n)
 
     @property
     def is_diagonal(self) -> bool:
@@ -63,6 +46,23 @@ class Pattern:
             return np.asarray(2 * (A * B).sum(axis=0))
         products, (i, j) = A.T @ B, np.divmod(self.entries, A.shape[1])
         return np.asarray(products[i, j] + products[j, i])
+
+
+def _cover(entries: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The strips' corners and the entries' slots, three rows at a time."""
+    corners: list[tuple[int, int]] = []
+    slots, tops = [], range(0, n, 3)
+    triples = np.split(entries, np.searchsorted(entries // n, tops)[1:])
+    for top, triple in zip(tops, triples, strict=True):
+        i, j = np.divmod(triple - top * n, n)
+        columns, lefts = np.unique(j), []
+        while len(columns):
+            lefts.append(columns[0])
+            columns = columns[np.searchsorted(columns, columns[0] + _WIDTH) :]
+        strip = np.searchsorted(lefts, j, side="right") - 1
+        slots.append(((len(corners) + strip) * 3 + i) * _WIDTH + j - np.take(lefts, strip))
+        corners += [(top, left) for left in lefts]
+    return np.array(corners, np.int64), np.concatenate(slots).astype(np.uint32)
 
 
 @dataclass(frozen=True)

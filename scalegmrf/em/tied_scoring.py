@@ -42,7 +42,7 @@ class TiedScorer:
         means = parameters.means
         centre = np.average(means, axis=0, weights=parameters.weights)
         shifts, component = means - centre, replace(parameters.components[0], mean=centre)
-        pulls = np.ascontiguousarray(shifts @ component.sparse_precision())
+        pulls = np.ascontiguousarray(shifts @ component.matrix.to_scipy())
         distances = np.vecdot(pulls, shifts)
         if distances.max() > _FARTHEST_MEAN:
             return None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,18 @@ _TIMED_ON_CORE, _TIMED_ON_GPU = 3, 9  # components; a GPU needs more to show wha
 _Solved = list[tuple[Component, str | None]]
 
 
+class _Size(NamedTuple):
+    """Of one solve: n³ and the bytes of an (n, n) matrix, unless that is diagonal."""
+
+    work: int
+    n_bytes: int
+
+    @classmethod
+    def of(cls, problems: Problems, model: PrecisionModel) -> "_Size":
+        n = len(problems.updates[0].mean)
+        return cls(n, 8 * n) if model.is_diagonal else cls(n**3, 8 * n**2)
+
+
 def solve_updates(
     updates: list[Update],
     entries: np.ndarray,
@@ -35,7 +48,7 @@ def solve_updates(
     placement: Placement,
 ) -> _Solved:
     """Each update's component and warning, in order."""
-    problems = Problems(updates, entries, run_task(model.pool, Problems(updates, entries)))
+    problems = run_task(Problems.of, updates, entries, model)
     return despite_lost_workers(partial(_solve_all, problems, model, runner, placement))
 
 
@@ -73,7 +86,7 @@ def _solve_all(
     problems: Problems, model: PrecisionModel, runner: Runner, placement: Placement
 ) -> _Solved:
     updates = problems.updates
-    n = len(updates[0].mean)
+    n, size = len(updates[0].mean), _Size.of(problems, model)
     costs = np.array([len(u.previous.entries) if u.previous else n for u in updates], float)
     if placement.device == "gpu":
         gpus = list(placement.gpus())
@@ -81,8 +94,8 @@ def _solve_all(
         shares = [Share(address, True, group) for address, group in zip(gpus, evenly, strict=False)]
     else:
         shares = _shares_by_speed(problems, model, costs, runner, placement)
-    groups = [group for share in shares for group in _within_memory(share, n)]
-    groups = groups or _for_any_core(costs, n, runner.n_threads())
+    groups = [group for share in shares for group in _within_memory(share, size)]
+    groups = groups or _for_any_core(costs, size, runner.n_threads())
     calls = [partial(_solve_group, _chosen(problems, g.items), model, g.on_gpu) for g in groups]
     workers = [group.worker for group in groups if group.worker]
     outcomes = runner.map(calls, workers=workers, name="m-step")
@@ -104,7 +117,7 @@ def _shares_by_speed(
     stage = Stage(
         f"{accuracy} M-step{'' if first.previous else ' from cold'}",
         n_items=count,
-        work=float(_MULTIPLY_ADDS_PER_CUBE * count * len(first.mean) ** 3),
+        work=float(_MULTIPLY_ADDS_PER_CUBE * count * _Size.of(problems, model).work),
     )
 
     def trial() -> Callable[[], Rates]:
@@ -120,17 +133,17 @@ def _shares_by_speed(
     return [share._replace(items=costliest_first[share.items]) for share in shares]
 
 
-def _within_memory(share: Share, n: int) -> list[Share]:
+def _within_memory(share: Share, size: _Size) -> list[Share]:
     most = _GPU_GROUP_BYTES if share.on_gpu else _CPU_GROUP_BYTES
-    n_groups = min(math.ceil(8 * n**2 * len(share.items) / most), len(share.items))
+    n_groups = min(math.ceil(size.n_bytes * len(share.items) / most), len(share.items))
     return [share._replace(items=items) for items in np.array_split(share.items, n_groups)]
 
 
-def _for_any_core(costs: np.ndarray, n: int, n_threads: int) -> list[Share]:
+def _for_any_core(costs: np.ndarray, size: _Size, n_threads: int) -> list[Share]:
     """Small groups with no worker named, which Dask hands out as threads come free."""
-    worthwhile = math.ceil(len(costs) * n**3 / _LEAST_WORK_PER_GROUP)
+    worthwhile = math.ceil(len(costs) * size.work / _LEAST_WORK_PER_GROUP)
     n_groups = min(worthwhile, _GROUPS_PER_THREAD * n_threads)
-    n_groups = max(n_groups, math.ceil(8 * n**2 * len(costs) / _CPU_GROUP_BYTES))
+    n_groups = max(n_groups, math.ceil(size.n_bytes * len(costs) / _CPU_GROUP_BYTES))
     return [Share("", False, group) for group in balance(costs, n_groups)]
 
 

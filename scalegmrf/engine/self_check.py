@@ -28,9 +28,9 @@ def difference_from_cpu(device: Device) -> float:
         for place in (None, device)
     )
     means = np.array([half.mean(axis=0) for half in halves])
-    scorer = Scorer.of(Parameters.of(np.ones(2), map(Component.from_dense, means, ours)))
+    scorer = Scorer.of(Parameters.of(np.ones(2), map(Component.of, means, ours)))
     everything, weights = np.ones((n, n), bool), np.ones(len(X))
-    pattern = Pattern.of(everything)
+    pattern = Pattern.complete(n)
     expected = summarise(X, weights, responsibilities(X, scorer), means, pattern).second
     found, _, _ = DeviceMixture(scorer, pattern, device).expect(X, weights, NEGLIGIBLE)
     pairs = [(ours, theirs), (expected, found.second)]

@@ -71,5 +71,4 @@ def _component(mean: np.ndarray, factor: np.ndarray) -> Component:
     if factor.ndim < 2:
         return Component.from_diagonal(mean, np.full(n, factor**2), factor.size)
     precision, log_det = factor @ factor.T, 2 * float(np.log(np.abs(factor.diagonal())).sum())
-    entries = np.flatnonzero(np.triu(precision != 0)).astype(np.int32)
-    return Component(mean, entries, precision.take(entries), log_det, n * (n + 1) // 2)
+    return Component.of(mean, precision, n * (n + 1) // 2, log_det)

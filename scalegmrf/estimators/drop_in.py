@@ -11,7 +11,8 @@ import sklearn.mixture
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from scalegmrf.em.densities import Density
+from scalegmrf.em.e_step.choice import e_step_for
+from scalegmrf.em.e_step.interface import EStep
 from scalegmrf.engine import outputs
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.rows.containers import as_rows, rereadable
@@ -33,7 +34,7 @@ _HISTORY = ("converged_", "n_iter_", "lower_bound_", "lower_bounds_")
 
 # Each model's packed form, with copies of the attributes that it was made from. It is kept outside
 # the model, so that scoring changes nothing in it and pickles stay small.
-_densities: WeakKeyDictionary[Any, tuple[list[np.ndarray], Density]] = WeakKeyDictionary()
+_e_steps: WeakKeyDictionary[Any, tuple[list[np.ndarray], EStep]] = WeakKeyDictionary()
 
 
 class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
@@ -116,7 +117,7 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
 
     def predict(self, X: Any) -> Any:
         """(N,): each row's likeliest component."""
-        return outputs.per_row(self._known_rows(X), self._density(), outputs.labels)
+        return outputs.per_row(self._known_rows(X), self._e_step(), outputs.labels)
 
     def predict_proba(self, X: Any) -> Any:
         """(N, K): each component's share of each row."""
@@ -198,25 +199,25 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
     def _floats_per_row(self, rows: Rows, output: outputs.Output) -> Any:
         if rows.values.dtype == np.asarray(self.means_).dtype == np.float32:
             output = partial(_in_float32, output)
-        return outputs.per_row(rows, self._density(), output)
+        return outputs.per_row(rows, self._e_step(), output)
 
     def _mean_score(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         """With the total weight of the rows."""
         rows = self._known_rows(X, sample_weight)
         if rows.at_hand and rows.weights is None:  # rounded as the mean of score_samples is
             return float(self._floats_per_row(rows, outputs.log_densities).mean()), rows.n_rows
-        total, weight = outputs.log_likelihood(rows, self._density())
+        total, weight = outputs.log_likelihood(rows, self._e_step())
         return total / weight, weight
 
-    def _density(self) -> Density:
+    def _e_step(self) -> EStep:
         """Of the attributes as they are now, even if they were changed in place."""
         current = [np.asarray(getattr(self, name)) for name in _SCORING_ATTRIBUTES]
-        known = _densities.get(self)
+        known = _e_steps.get(self)
         if known is None or not all(map(np.array_equal, known[0], current)):
             self._check_attributes()
             with one_blas_thread():
-                density = Density.of(parameters_of(self))
-            known = _densities[self] = [array.copy() for array in current], density
+                e_step = e_step_for(parameters_of(self))
+            known = _e_steps[self] = [array.copy() for array in current], e_step
         return known[1]
 
     def _check_attributes(self) -> None:
@@ -238,5 +239,5 @@ class GaussianMixture(DiscreetEstimator, sklearn.mixture.GaussianMixture):
             raise ValueError("precisions_cholesky_ has a zero on its diagonal, so it is singular.")
 
 
-def _in_float32(output: outputs.Output, X: np.ndarray, density: Density) -> np.ndarray:
-    return output(X, density).astype(np.float32)
+def _in_float32(output: outputs.Output, X: np.ndarray, e_step: EStep) -> np.ndarray:
+    return output(X, e_step).astype(np.float32)

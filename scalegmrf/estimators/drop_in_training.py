@@ -14,7 +14,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from sklearn.utils import check_random_state
 
-from scalegmrf.em.parameters import symmetric
 from scalegmrf.em.run import Objective, Run
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.rows.interface import Rows
@@ -28,6 +27,7 @@ from scalegmrf.estimators.validation import checked_settings
 from scalegmrf.fitting.classic_starts import classic_runs
 from scalegmrf.fitting.convergence import has_stalled
 from scalegmrf.fitting.settings import Settings
+from scalegmrf.symmetric import symmetric
 
 
 def fitted_attributes(mixture: Any, rows: Rows) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def fitted_attributes(mixture: Any, rows: Rows) -> dict[str, Any]:
     kind, warm = mixture.covariance_type, None
     if mixture.warm_start and hasattr(mixture, "converged_"):
         warm = Fitted(parameters_of(mixture), (), False)
-    arguments = GMRFMixture().get_params() | mixture.get_params(deep=False)
+    arguments = GMRFMixture()._arguments() | mixture.get_params(deep=False)
     arguments |= {"precision": PRECISION_MODELS[kind](), "exact": True, "verbose": False}
     if not isinstance(mixture.random_state, Integral):
         arguments["random_state"] = 0  # only the starts may draw from the caller's generator

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
 
-from scalegmrf.em.densities import Density
+from scalegmrf.em.e_step.choice import e_step_for
+from scalegmrf.em.e_step.incomplete import IncompleteEStep
+from scalegmrf.em.e_step.interface import EStep
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.run import Iterate
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.rows.interface import Rows
@@ -45,17 +46,13 @@ class Fitted:
         return self.bounds[-1] if self.bounds else -np.inf
 
     @cached_property
-    def scorer(self) -> Scorer:
-        return Scorer.of(self.parameters)
+    def e_step(self) -> EStep:
+        return e_step_for(self.parameters)
 
     @cached_property
-    def density(self) -> Density:
-        return Density.of(self.parameters)
-
-    @cached_property
-    def density_with_missing(self) -> Density:
+    def e_step_with_missing(self) -> IncompleteEStep:
         """For rows that may hold NaN."""
-        return Density.of(self.parameters, allow_nan=True)
+        return cast(IncompleteEStep, e_step_for(self.parameters, allow_nan=True))
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -70,8 +67,8 @@ class Fitted:
     def covariances(self) -> np.ndarray:
         return self._stack(Component.covariance)
 
-    def density_for(self, rows: Rows) -> Density:
-        return self.density_with_missing if rows.allow_nan else self.density
+    def e_step_for(self, rows: Rows) -> EStep:
+        return self.e_step_with_missing if rows.allow_nan else self.e_step
 
     def sample(self, n_samples: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
         """Rows, grouped by component, and their components."""

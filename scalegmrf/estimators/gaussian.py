@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from scalegmrf.em.densities import Density
+from scalegmrf.em.e_step.incomplete import IncompleteEStep
+from scalegmrf.em.e_step.interface import EStep
 from scalegmrf.engine.rows.containers import as_rows
 from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.estimators.default_precision import with_default_precision
@@ -154,7 +155,9 @@ class GMRF(BaseEstimator):
     ) -> None:
         """Write a model file atomically, for ``scalegmrf.load``."""
         mixture = to_record(self._result())
-        record = Record("gaussian", mixture.meta | {"stopping": self._stopping()}, mixture.arrays)
+        record = replace(
+            mixture, kind="gaussian", meta=mixture.meta | {"stopping": self._stopping()}
+        )
         write_record(path, record, overwrite=overwrite, storage_options=storage_options)
 
     @property
@@ -216,9 +219,9 @@ class GMRF(BaseEstimator):
 
 
 def _squared_distances(
-    X: np.ndarray, density: Density, location: np.ndarray, root: np.ndarray
+    X: np.ndarray, e_step: EStep, location: np.ndarray, root: np.ndarray
 ) -> np.ndarray:
-    if density.conditionals is not None:  # a conditional mean adds nothing to the distance
-        X = density.imputed(X.astype(np.float64), with_deviations=False)[:, 0]
+    if isinstance(e_step, IncompleteEStep):  # a conditional mean adds nothing to the distance
+        X = e_step.imputed(X.astype(np.float64), with_deviations=False)[:, 0]
     whitened = (X - location) @ root
     return np.vecdot(whitened, whitened)

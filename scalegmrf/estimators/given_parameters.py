@@ -10,8 +10,6 @@ from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.fitting.settings import Start
 from scalegmrf.limits import check_size
 from scalegmrf.precision.base import PrecisionModel
-from scalegmrf.precision.diagonal import Diagonal, Spherical
-from scalegmrf.precision.tied import Tied, untied
 
 
 class GivenValueError(ValueError):
@@ -64,9 +62,8 @@ def given_parameters(
 
 def compact_shape(model: PrecisionModel, n_components: int, n: int) -> tuple[int, ...]:
     """The shape that scikit-learn gives to the precisions of such a model."""
-    own = untied(model)
-    each = () if isinstance(own, Spherical) else (n,) if isinstance(own, Diagonal) else (n, n)
-    return each if isinstance(model, Tied) else (n_components, *each)
+    each = model.compact_shape(n)
+    return each if model.is_tied else (n_components, *each)
 
 
 def _array(value: Any, name: str, *shapes: tuple[int, ...]) -> np.ndarray:
@@ -95,7 +92,7 @@ def _components(
 ) -> tuple[Component, ...]:
     """Their means are zero."""
     array = _array(value, name, compact_shape(model, n_components, n), (n_components, n, n))
-    if isinstance(model, Tied) and array.ndim < 3:
+    if model.is_tied and array.ndim < 3:
         shared = _component(array, name, n, invert)
         return (shared, *[replace(shared, n_parameters=0)] * (n_components - 1))
     return tuple(_component(own, f"{name}[{k}]", n, invert) for k, own in enumerate(array))
@@ -112,7 +109,7 @@ def _component(matrix: np.ndarray, name: str, n: int, invert: bool) -> Component
     if (np.abs(matrix - matrix.T) > 1e-4 * np.outer(root, root)).any():
         raise GivenValueError(f"{name} is not symmetric.")
     try:
-        component = Component.from_dense(np.zeros(n), (matrix + matrix.T) / 2)
-        return Component.from_dense(np.zeros(n), component.covariance()) if invert else component
+        component = Component.of(np.zeros(n), (matrix + matrix.T) / 2)
+        return Component.of(np.zeros(n), component.covariance()) if invert else component
     except np.linalg.LinAlgError:
         raise GivenValueError(f"{name} is not positive definite.") from None

@@ -115,6 +115,9 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     array([0.25, 0.75])
     """
 
+    _noise_variance: float | None = None
+    """A ``reg_covar`` of this value stands for noise in the rows, as a patch prior's does."""
+
     @explaining_near_misses
     def __init__(
         self,
@@ -170,7 +173,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to (N, n) rows. An (N,) ``sample_weight`` of 2 counts a row twice; y is unused."""
         warn_of_batches(X)
-        rows, arguments = self._rows(X, sample_weight), self.get_params(deep=False)
+        rows, arguments = self._rows(X, sample_weight), self._arguments()
         warm = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         settings = checked_settings(arguments, rows, warm.parameters if warm else None)
         if warm is not None:
@@ -200,7 +203,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
                 "partial_fit keeps no checkpoint, since it cannot tell which batches are done. "
                 "Set checkpoint=None, and call save(path, overwrite=True) between batches."
             )
-        rows, arguments = self._rows(X, sample_weight), self.get_params(deep=False)
+        rows, arguments = self._rows(X, sample_weight), self._arguments()
         earlier = self._fitted if self.__sklearn_is_fitted__() else None
         if earlier is not None:
             check_columns(rows, self)
@@ -267,16 +270,16 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         >>> model.impute([[2.0, np.nan]], return_std=True)
         (array([[2. , 1.6]]), array([[0. , 0.6]]))
         """
-        density, X = self._result().density_with_missing, rereadable(X)
+        e_step, X = self._result().e_step_with_missing, rereadable(X)
         if is_dask_frame(X):
             self._known_rows(imputation.example_of(X))
-            return imputation.imputed_partitions(X, density, return_std)
+            return imputation.imputed_partitions(X, e_step, return_std)
         rows = replace(self._known_rows(X), allow_nan=True)
-        return imputation.imputed(X, rows, density, return_std)
+        return imputation.imputed(X, rows, e_step, return_std)
 
     def marginal(self, columns: Any) -> "GMRFMixture":
         """The fitted mixture of some columns, given by number or name, in that order."""
-        return _adopting(submodels.marginal(*self._parts(), columns))
+        return GMRFMixture._of_parts(*submodels.marginal(*self._parts(), columns))
 
     def condition(self, columns: Any, values: Any) -> "GMRFMixture":
         """The fitted mixture of the other columns, where ``columns`` have ``values``.
@@ -288,22 +291,20 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         >>> given.means_, given.variances_
         (array([[1.6]]), array([[0.36]]))
         """
-        return _adopting(submodels.conditional(*self._parts(), columns, values))
+        return GMRFMixture._of_parts(*submodels.conditional(*self._parts(), columns, values))
 
     def graph(self, component: int) -> scipy.sparse.csr_array:
         """(n, n): the partial correlation on each edge of one component's graph."""
-        own = self._component(component)
-        if own.is_diagonal:
-            return scipy.sparse.csr_array((len(own.mean),) * 2)
-        return partial_correlations(own.precision())
+        return partial_correlations(self._component(component).matrix)
 
     def edges(self, component: int) -> list[Edge]:
         """One component's (source, target, partial_correlation) edges, strongest first.
 
         Variables go by their column names, if ``X`` had any.
         """
-        own, names = self._component(component), getattr(self, "feature_names_in_", None)
-        return [] if own.is_diagonal else edge_list(own.precision(), names)
+        return edge_list(
+            self._component(component).matrix, getattr(self, "feature_names_in_", None)
+        )
 
     def save(
         self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
@@ -388,6 +389,11 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        clone._noise_variance = self._noise_variance
+        return clone
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 
@@ -410,14 +416,27 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
 
     def _parts(self) -> tuple[Fitted, dict[str, Any], np.ndarray | None]:
         """The result, the arguments and the columns' names."""
-        return self._result(), self.get_params(deep=False), getattr(self, "feature_names_in_", None)
+        return self._result(), self._arguments(), getattr(self, "feature_names_in_", None)
+
+    @classmethod
+    def _of_parts(cls, fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | None) -> Self:
+        """The inverse of ``_parts``."""
+        arguments = dict(arguments)
+        is_noise = arguments.pop("reg_covar_is_noise")
+        mixture = cls(**arguments)
+        mixture._noise_variance = mixture.reg_covar if is_noise else None
+        return mixture._adopt(fitted, names)
+
+    def _arguments(self) -> dict[str, Any]:
+        is_noise = self._noise_variance is not None and self._noise_variance == self.reg_covar
+        return self.get_params(deep=False) | {"reg_covar_is_noise": is_noise}
 
     def _record(self) -> Record:
         return pack_model(*self._parts())
 
     def _per_row(self, X: Any, output: outputs.Output) -> Any:
         rows = self._known_rows(X)
-        return outputs.per_row(rows, self._fitted.density_for(rows), output)
+        return outputs.per_row(rows, self._fitted.e_step_for(rows), output)
 
     def _rows(self, X: Any, sample_weight: Any) -> Rows:
         return as_rows(
@@ -436,7 +455,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         rows = self._known_rows(X, sample_weight)
-        return outputs.log_likelihood(rows, self._fitted.density_for(rows))
+        return outputs.log_likelihood(rows, self._fitted.e_step_for(rows))
 
     def _component(self, component: int) -> Component:
         components = self._result().parameters.components
@@ -451,7 +470,3 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
             "precisions": parameters.n_parameters,
         }
         return sum(counts[part] for part in counts.keys() - fixed_parts(self.fixed))
-
-
-def _adopting(submodel: submodels.Submodel) -> GMRFMixture:
-    return GMRFMixture(**submodel.arguments)._adopt(submodel.fitted, submodel.names)

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from scalegmrf.em.floors import NoiseVariance
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.run import Iterate
 from scalegmrf.em.spacing import Spacing
-from scalegmrf.estimators.arguments import decode, encode
+from scalegmrf.estimators.arguments import decode, encode, version_for
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.fitting.streaming import Seen
 from scalegmrf.storage.archive import Record
@@ -24,6 +23,7 @@ _LATER = ("allow_nan", "fixed")
 def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | None) -> Record:
     """Of kind "mixture". Other kinds of model file add to it."""
     arguments = {key: value for key, value in arguments.items() if key not in _LATER or value}
+    is_noise = bool(arguments.pop("reg_covar_is_noise"))
     if not isinstance(arguments["random_state"], Integral):
         arguments["random_state"] = None
     arrays: dict[str, np.ndarray] = {}
@@ -34,7 +34,7 @@ def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | No
         "stop_reason": fitted.stop_reason,
         "lower_bound": fitted.bound,
         "problem": fitted.problem,
-        "reg_covar_is_noise": isinstance(arguments["reg_covar"], NoiseVariance),
+        "reg_covar_is_noise": is_noise,
     }
     meta["iterate"], own = pack_iterate(fitted.iterate or Iterate(fitted.parameters))
     arrays |= own | {"lower_bounds": np.array(fitted.bounds)}
@@ -43,7 +43,7 @@ def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | No
         if spacing := seen.spacing:
             arrays["recording_steps"] = spacing.steps
             arrays["spacing"] = np.stack([spacing.gaps, spacing.widths, spacing.n_rows])
-    return Record("mixture", meta, arrays)
+    return Record("mixture", meta, arrays, version_for(arrays))
 
 
 def unpack_model(record: Record) -> tuple[Fitted, dict[str, Any], np.ndarray | None]:
@@ -52,8 +52,7 @@ def unpack_model(record: Record) -> tuple[Fitted, dict[str, Any], np.ndarray | N
     arguments = {key: decode(item, arrays) for key, item in meta["arguments"].items()}
     bounds = tuple(map(float, arrays["lower_bounds"]))
     names = None if meta["feature_names"] is None else np.array(meta["feature_names"], object)
-    if meta.get("reg_covar_is_noise"):
-        arguments["reg_covar"] = NoiseVariance(arguments["reg_covar"] or 0)
+    arguments["reg_covar_is_noise"] = bool(meta.get("reg_covar_is_noise"))
     iterate = unpack_iterate(meta.get("iterate", {"is_rough": False, "warnings": []}), arrays)
     fitted = Fitted(
         iterate.parameters,

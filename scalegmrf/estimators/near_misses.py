@@ -7,19 +7,11 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn, TypeVar, cast
 
 from scalegmrf.precision.base import PrecisionModel
+from scalegmrf.precision.registry import MODELS
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
-_MODEL_CALLS = {
-    **dict.fromkeys(("full", "dense"), "Dense()"),
-    **dict.fromkeys(("diag", "diagonal"), "Diagonal()"),
-    **dict.fromkeys(("spherical", "sphere"), "Spherical()"),
-    "tied": "Tied()",
-    "adaptive": "AdaptiveGraph()",
-    "shared": "SharedGraph()",
-    "glasso": "Glasso(alpha)",
-    "debiased": "DebiasedGlasso()",
-}
+_OTHER_NAMES = {"full": "dense", "sphere": "spherical"}
 _DROP_IN = "scalegmrf.GaussianMixture takes all of scikit-learn's arguments."
 _SYNONYMS = {
     "assume_centered": "zero_mean",
@@ -71,8 +63,8 @@ def refuse_unknown(
 
 def refuse_precision(value: Any) -> NoReturn:
     """Raise TypeError for a ``precision=`` that is not a precision model."""
-    if isinstance(value, str) and value.lower() in _MODEL_CALLS:
-        call = _MODEL_CALLS[value.lower()]
+    if isinstance(value, str) and (named := _call_of_model(value)):
+        call = named
     elif isinstance(value, type) and issubclass(value, PrecisionModel):
         call = f"{value.__name__}(), with the parentheses"
     elif isinstance(value, float):
@@ -85,9 +77,19 @@ def refuse_precision(value: Any) -> NoReturn:
     raise TypeError(f"precision must be a precision model, not {shown}. Write precision={call}.")
 
 
+def _call_of_model(word: str) -> str | None:
+    """How to write the model whose name begins with ``word``."""
+    beginning = _OTHER_NAMES.get(word.lower(), word.lower())
+    for name, model in MODELS.items():
+        if beginning and name.lower().startswith(beginning):
+            parameters = inspect.signature(model).parameters.values()
+            return f"{name}({', '.join(p.name for p in parameters if p.default is p.empty)})"
+    return None
+
+
 def _advice(name: str, value: Any, known: Collection[str]) -> str:
     if name == "covariance_type":
-        call = _MODEL_CALLS.get(str(value), "Dense(), Tied(), Diagonal() or Spherical()")
+        call = _call_of_model(str(value)) or "Dense(), Tied(), Diagonal() or Spherical()"
         return f"Write precision={call}. {_DROP_IN}"
     if _SYNONYMS.get(name) in known:
         return f"Write {_SYNONYMS[name]}."

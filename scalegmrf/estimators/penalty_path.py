@@ -9,7 +9,6 @@ from sklearn.base import clone
 from scalegmrf.estimators.folds import Fold
 from scalegmrf.estimators.mixture import GMRFMixture
 from scalegmrf.precision.debiased import DebiasedGlasso
-from scalegmrf.precision.glasso import Glasso
 from scalegmrf.precision.penalised import automatic_alpha
 from scalegmrf.progress import Meter
 from scalegmrf.scalar_checks import check_count
@@ -27,7 +26,7 @@ class PenaltyPath:
         self, mixture: GMRFMixture, folds: list[Fold], criterion: str, gamma: float, n_rows: float
     ) -> None:
         self._model = DebiasedGlasso() if mixture.precision is None else mixture.precision
-        if not isinstance(self._model, DebiasedGlasso | Glasso):
+        if not hasattr(self._model, "alpha"):
             raise ValueError(f"{self._model!r} has no alpha; use DebiasedGlasso or Glasso")
         self._folds, self._criterion, self._gamma = folds, criterion, gamma
         self.n = folds[0][0].n_columns

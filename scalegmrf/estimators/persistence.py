@@ -12,5 +12,4 @@ def to_record(mixture: GMRFMixture) -> Record:
 
 def from_record(record: Record) -> GMRFMixture:
     """Call it under ``archive.interpreting``, which words the errors for a damaged record."""
-    fitted, arguments, names = unpack_model(record)
-    return GMRFMixture(**arguments)._adopt(fitted, names)
+    return GMRFMixture._of_parts(*unpack_model(record))

@@ -9,8 +9,7 @@ from scalegmrf.em import conditioning
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.precision.dense import Dense
-from scalegmrf.precision.diagonal import Diagonal
-from scalegmrf.precision.tied import Tied, untied
+from scalegmrf.precision.tied import Tied
 
 # These belong to the whole model's columns, or to its own fit.
 _FORGOTTEN = ("weights_init", "means_init", "precisions_init", "fixed", "checkpoint")
@@ -49,8 +48,7 @@ def conditional(
             f"values must be {len(known)} finite number(s), one for each of columns. "
             "To condition many rows at once, put NaN in the other columns and call impute."
         )
-    conditionals = fitted.density_with_missing.conditionals
-    assert conditionals is not None
+    conditionals = fitted.e_step_with_missing.conditionals
     with one_blas_thread():
         parameters = conditioning.conditional(parameters, conditionals, known, numbers)
     return Submodel(
@@ -89,6 +87,6 @@ def _numbers(columns: Any, names: np.ndarray | None, n: int) -> np.ndarray:
 def _for_fewer_columns(arguments: dict[str, Any]) -> dict[str, Any]:
     """A support, a rank or an array of penalties would no longer suit, so they give way."""
     model = arguments["precision"]
-    if model is not None and not isinstance(untied(model), Diagonal):
-        model = Tied() if isinstance(model, Tied) else Dense()
+    if model is not None and not model.is_diagonal:
+        model = Tied() if model.is_tied else Dense()
     return arguments | dict.fromkeys(_FORGOTTEN) | {"precision": model}

@@ -4,9 +4,10 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
 import numpy as np
@@ -18,16 +19,17 @@ from scalegmrf.em.run import Iterate, Objective, Run
 from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
+from scalegmrf.engine.rows.checksums import RowsChangedError
 from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.engine.runner_choice import current_runner
-from scalegmrf.engine.survey import digest, survey
+from scalegmrf.engine.survey import digest
 from scalegmrf.errors import warn
 from scalegmrf.estimators.arguments import encode
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.validation import check_enough_rows, check_observed
 from scalegmrf.fitting.convergence import Stop, outcome
 from scalegmrf.fitting.restarts import best_run
-from scalegmrf.fitting.schedule import Schedule
+from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.settings import Settings
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.streaming import Seen, absorb
@@ -36,6 +38,8 @@ from scalegmrf.precision.debiased import DebiasedGlasso
 from scalegmrf.progress import logger
 from scalegmrf.storage.checkpoints import Checkpoint
 from scalegmrf.storage.locations import redact
+
+T = TypeVar("T")
 
 _MOST_WARNINGS_SHOWN = 3
 
@@ -64,7 +68,8 @@ def run_to_end(
     seed, checkpoint = _seed(arguments["random_state"]), None
     if arguments["checkpoint"] is not None:
         checkpoint = Checkpoint(arguments["checkpoint"], arguments["storage_options"])
-        checkpoint.claim(_identity(rows, settings, arguments))
+        model = _model_identity(arguments["precision"], checkpoint)
+        checkpoint.claim(_identity(rows, settings, arguments) | model)
         seed = checkpoint.seed = seed if checkpoint.seed is None else checkpoint.seed
     steps = _surveyed(rows, settings, arguments["device"], seed, fingerprint=bool(checkpoint))
     problem = _problem(steps)
@@ -74,8 +79,6 @@ def run_to_end(
     if checkpoint is not None:
         _prepare_to_resume(checkpoint, steps, arguments["checkpoint"])
         runs = checkpoint.runs
-    if starts is not None and len(runs) < settings.n_init:
-        runs += islice(starts(steps), len(runs), settings.n_init)
 
     def on_step() -> None:
         if checkpoint is not None:
@@ -83,12 +86,19 @@ def run_to_end(
         if watch is not None:
             watch(runs)
 
-    try:
+    def carry_on(steps: Steps) -> tuple[Fitted, Run]:
+        if starts is not None and len(runs) < settings.n_init:
+            runs.extend([*islice(starts(steps), len(runs), settings.n_init)])
         run = best_run(steps, runs, on_step)
+        if checkpoint is not None:  # the last solve may be long
+            checkpoint.save()
+        return _finished(run, steps, problem), run
+
+    try:
+        return _in_any_order(steps, carry_on)
     finally:
         if checkpoint is not None:
             checkpoint.save()
-    return _finished(run, steps, problem), run
 
 
 @one_blas_thread()
@@ -96,22 +106,21 @@ def train_further(
     rows: Rows, settings: Settings, arguments: dict[str, Any], earlier: Fitted | None
 ) -> Fitted:
     """Take in one more batch. The first is fitted in full, as the start."""
-    seed = _seed(arguments["random_state"])
-    steps = _surveyed(rows, settings, arguments["device"], seed, least_rows=1 if earlier else None)
     if earlier is None:
-        run = best_run(steps, [], lambda: None)
-        fitted = _finished(run, steps, None)
-        bounds = fitted.bounds[-1:]
+        fitted, run = run_to_end(rows, settings, arguments, None)
+        fitted = replace(fitted, bounds=fitted.bounds[-1:], problem=None)
     else:
-        iterate = earlier.iterate or Iterate(earlier.parameters)
+        seed = _seed(arguments["random_state"])
+        steps = _surveyed(rows, settings, arguments["device"], seed, least_rows=1)
         rng = np.random.default_rng([seed, len(earlier.bounds)])
-        run, seen = absorb(iterate, earlier.seen, steps, rng)
+        iterate = earlier.iterate or Iterate(earlier.parameters)
+        run, seen = _in_any_order(steps, partial(absorb, iterate, earlier.seen, rng=rng))
         assert run.best_objective is not None
         bounds = (*earlier.bounds, run.best_objective.on_rows)
         fitted = Fitted(run.latest.parameters, bounds, False, iterate=run.latest, seen=seen)
     assert fitted.iterate is not None
     _warn(fitted.iterate, run.n_reseeded, 0)
-    return replace(fitted, bounds=bounds, converged=False, stop_reason="partial_fit", bound=None)
+    return replace(fitted, converged=False, stop_reason="partial_fit", bound=None)
 
 
 def _surveyed(
@@ -125,16 +134,25 @@ def _surveyed(
 ) -> Steps:
     runner = current_runner()
     placement = Placement(device, runner)
-    table = Table(rows, runner, settings.n_components)
-    totals = survey(table, fingerprint=fingerprint)
-    check_enough_rows(totals.n_rows, least_rows or settings.n_components)
+    data = Data.of(Table(rows, runner, settings.n_components), seed, fingerprint=fingerprint)
+    check_enough_rows(data.n_rows, least_rows or settings.n_components)
     if least_rows is None:  # a later batch may lack a column
-        check_observed(totals.columns.observed, rows.names)
-    return Steps(Data(table, totals, seed), settings, placement)
+        check_observed(data.survey.columns.observed, rows.names)
+    return Steps(data, settings, placement)
+
+
+def _in_any_order(steps: Steps, job: Callable[[Steps], T]) -> T:
+    """``job(steps)``, taken up again if the rows come in a new order at each reading."""
+    try:
+        return job(steps)
+    except RowsChangedError:
+        if (data := steps.data.reordered()) is None:
+            raise
+    return job(replace(steps, data=data))
 
 
 def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
-    schedule, data = Schedule.of(steps), steps.data
+    schedule, data = schedule_for(steps), steps.data
     (iterate, objective), stop = outcome(run), schedule.stop(run)
     iterate, bounds = steps.polish(iterate), schedule.lower_bounds(run)
     assert stop is not None
@@ -148,7 +166,7 @@ def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
         stop_reason=stop.value,
         bound=objective.on_rows if objective and is_whole else None,
         iterate=iterate,
-        seen=Seen(weight, data.row_weight, steps.spacing, run.shortlist_width),
+        seen=Seen(weight, data.row_weight, steps.floor.spacing, run.shortlist_width),
         problem=problem if is_whole else None,
     )
 
@@ -156,9 +174,10 @@ def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
 def _problem(steps: Steps) -> str:
     """A digest of what decides the objective. Two tables hardly ever share their moments."""
     settings, columns = steps.settings, steps.data.survey.columns
-    model = settings.model
-    facts = [type(model).__name__, model.get_params(deep=False), settings.zero_mean, settings.exact]
-    return str(joblib.hash([*facts, settings.reg_covar, sorted(settings.fixed), vars(columns)]))
+    arrays: dict[str, np.ndarray] = {}
+    model = encode(settings.model, arrays, listed=False)  # as it is once saved and loaded too
+    facts = [model, arrays, settings.zero_mean, settings.exact, vars(settings.floor)]
+    return str(joblib.hash([*facts, sorted(settings.fixed), vars(columns)]))
 
 
 def _from_warm_start(steps: Steps, warm: Fitted, problem: str) -> Steps:
@@ -202,7 +221,7 @@ def _seed(random_state: Any) -> int:
 
 def _identity(rows: Rows, settings: Settings, arguments: dict[str, Any]) -> dict[str, Any]:
     """What a resumed fit must share with the first. Keys with "the" hold digests."""
-    random_state = arguments["random_state"]
+    random_state, reg_covar = arguments["random_state"], arguments["reg_covar"]
     starts = [arguments[f"{name}_init"] for name in ("weights", "means", "precisions")]
     starts += sorted(settings.fixed)  # nothing by default, as in version 1
     if "init_params" in arguments:
@@ -212,20 +231,27 @@ def _identity(rows: Rows, settings: Settings, arguments: dict[str, Any]) -> dict
         "columns": rows.n_columns,
         "n_components": settings.n_components,
         "zero_mean": settings.zero_mean,
-        "reg_covar": settings.reg_covar,
+        "reg_covar": None if reg_covar is None else float(reg_covar),
         "exact": bool(arguments["exact"]),
         "random_state": int(random_state) if isinstance(random_state, Integral) else None,
-        # Version 1 named its default, DebiasedGlasso(), and such a fit resumes with today's.
-        "the precision model": _fingerprint(arguments["precision"] or DebiasedGlasso()),
         "the choice of the default precision model": arguments["precision"] is None,
         "the initial parameters": _fingerprint(starts),
     }
 
 
-def _fingerprint(value: Any) -> str:
+def _model_identity(precision: Any, checkpoint: Checkpoint) -> dict[str, str]:
+    # Version 1 named its default, DebiasedGlasso(), and such a fit resumes with today's.
+    key, model = "the precision model", precision or DebiasedGlasso()
+    fingerprint = _fingerprint(model)
+    if checkpoint.identity.get(key, fingerprint) != fingerprint:
+        fingerprint = _fingerprint(model, as_masks=True)  # as releases up to 0.2.0 took it
+    return {key: fingerprint}
+
+
+def _fingerprint(value: Any, *, as_masks: bool = False) -> str:
     arrays: dict[str, np.ndarray] = {}
     # Numbers are read back as floats, so that ridge=0 and ridge=0.0 agree.
-    plain = json.loads(json.dumps(encode(value, arrays)), parse_int=float)
+    plain = json.loads(json.dumps(encode(value, arrays, as_masks=as_masks)), parse_int=float)
     text = json.dumps(plain, sort_keys=True).encode()
     return hashlib.sha256(text + b"".join(map(digest, arrays.values()))).hexdigest()
 

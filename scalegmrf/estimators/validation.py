@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_scalar
 
+from scalegmrf.em.floors import Floor, GivenFloor, RelativeFloor
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.errors import warn
@@ -15,9 +16,8 @@ from scalegmrf.fitting.settings import Settings, Start
 from scalegmrf.limits import check_memory, check_size
 from scalegmrf.precision.adaptive_graph import AdaptiveGraph
 from scalegmrf.precision.base import PrecisionModel
-from scalegmrf.precision.diagonal import Diagonal
-from scalegmrf.precision.tied import untied
 from scalegmrf.scalar_checks import check_choice
+from scalegmrf.support import entries_of
 
 _DEVICES = ("auto", "cpu", "gpu")
 _PARTS = ("weights", "means", "precisions")
@@ -54,14 +54,17 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         )
     parts = ["weights", "precisions", *([] if arguments["zero_mean"] else ["means"])]
     is_given_whole = all(arguments[f"{part}_init"] is not None for part in parts)
-    reg_covar = arguments["reg_covar"]
+    exact, reg_covar = bool(arguments["exact"]) or is_given_whole, arguments["reg_covar"]
+    floor: Floor = RelativeFloor(allows_for_steps=not exact)
+    if reg_covar is not None:
+        floor = GivenFloor(float(reg_covar), bool(arguments["reg_covar_is_noise"]))
     return Settings(
         n_components=n_components,
         model=model,
         zero_mean=bool(arguments["zero_mean"]),
-        reg_covar=reg_covar if isinstance(reg_covar, float | None) else float(reg_covar),
+        floor=floor,
         start=start,
-        exact=bool(arguments["exact"]) or is_given_whole,
+        exact=exact,
         n_init=1 if start.whole() else int(arguments["n_init"]),
         max_iter=int(arguments["max_iter"]),
         tol=float(arguments["tol"]),
@@ -159,10 +162,12 @@ def _check_not_negative(value: Any, name: str) -> None:
 
 def _check_memory(model: PrecisionModel, n_components: int, n: int) -> None:
     """Each component's statistics and precision, and the matrices of one solve."""
-    if isinstance(untied(model), Diagonal):
+    if model.is_diagonal:
         values = 4 * n_components * n
     else:
-        values = 2 * n_components * int(model.pattern(n).sum()) + 6 * n**2
+        pattern = model.pattern(n)
+        size = n**2 if pattern is None else 2 * len(entries_of(pattern))
+        values = 2 * n_components * size + 6 * n**2
     check_memory(
         8 * values,
         f"Fitting {n_components:,} components in {n:,} dimensions",

@@ -5,16 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from sklearn.cluster import KMeans, kmeans_plusplus
 
-from scalegmrf.em.densities import every_pair
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.partitions import hard_assignment
+from scalegmrf.em.responsibilities import every_pair, hard_assignment
 from scalegmrf.em.run import Iterate, Run
 from scalegmrf.em.statistics import Statistics, summarise
 from scalegmrf.engine.blas import one_thread_for_all
 from scalegmrf.engine.passes import block_size, pairwise_sum
-from scalegmrf.fitting.schedule import Schedule
+from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.steps import Steps
-from scalegmrf.precision.tied import Tied
 
 # Of the sample that stands in for rows that are not in memory.
 _ROWS_PER_COMPONENT, _LEAST_ROWS = 200, 2**16
@@ -27,10 +25,10 @@ def classic_runs(steps: Steps, method: str, rng: np.random.RandomState) -> Itera
     while True:
         with one_thread_for_all():
             moments = _STARTS[method](steps, X, weights, rng)
-        iterate = steps.solve(moments, steps.floor(moments), None, 0.0)
+        iterate = steps.first_iterate(moments, 0.0)
         if given.weights is not None or given.means is not None or given.components:
             iterate = Iterate(given.applied_to(iterate.parameters))
-        yield Schedule.of(steps).begin(iterate)
+        yield schedule_for(steps).begin(iterate)
 
 
 def _rows(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
@@ -92,9 +90,9 @@ def _one_row_each(steps: Steps, X: np.ndarray, weights: np.ndarray, chosen: np.n
     # It pads each count. Beside a reg_covar of 1e-6, that decides where equidistant rows go.
     count = 1 + 10 * np.finfo(X.dtype).eps
     means, covariances = rows / count, np.zeros((len(chosen), len(pattern.entries)))
-    if pattern.is_diagonal:
+    if steps.settings.model.is_diagonal:
         covariances[:] = np.maximum(rows * rows / count - means**2, 0)
-    elif isinstance(steps.settings.model, Tied):
+    elif steps.settings.model.is_tied:
         # Its tied covariance is the scatter of all the other rows about the origin, over K.
         others = weights / steps.data.row_weight
         others[chosen] = 0

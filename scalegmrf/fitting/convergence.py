@@ -20,8 +20,8 @@ class Stop(StrEnum):
     OUT_OF_PASSES = "max_iter"
 
 
-def measured(run: Run, found: Expectation, *, plain: bool) -> Run:
-    """``run``, with its latest iterate compared with its best. ``plain`` EM never goes back."""
+def measured(run: Run, found: Expectation) -> Run:
+    """``run``, with its latest iterate compared with its best."""
     gain = found.objective - run.best_objective if run.best_objective else math.inf
     if run.best is None:  # with nothing to return to, a fall is only a change
         gain = abs(gain)
@@ -29,12 +29,12 @@ def measured(run: Run, found: Expectation, *, plain: bool) -> Run:
         behind = run.progress.steps_behind + 1
         return replace(run, progress=Progress(gain, 0.0, found.sampling_loss, behind))
     earlier = run.progress.gain
-    rate = min(gain / earlier, _SLOWEST_RATE) if 0 < earlier < math.inf and not plain else 0.0
+    rate = min(gain / earlier, _SLOWEST_RATE) if 0 < earlier < math.inf else 0.0
     return replace(
         run,
         progress=Progress(gain, rate and gain * rate / (1 - rate), found.sampling_loss),
         best_objective=found.objective,
-        best=None if plain or run.latest.moments is None else run.latest,
+        best=None if run.latest.moments is None else run.latest,
     )
 
 

@@ -12,14 +12,15 @@ import numpy as np
 
 from scalegmrf.em.incomplete_rows import Conditionals
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.parameters import Component, Parameters, symmetric
-from scalegmrf.em.partitions import hard_assignment
+from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.quadratic_forms import Scorer
+from scalegmrf.em.responsibilities import hard_assignment
 from scalegmrf.em.spacing import fences, without_wild
 from scalegmrf.em.statistics import Pattern
 from scalegmrf.engine.passes import pairwise_sum
 from scalegmrf.engine.rows.interface import Transform
 from scalegmrf.engine.survey import Columns, observed_columns
+from scalegmrf.symmetric import symmetric
 
 SAMPLE_ROWS = 2048  # eight for each column of the widest table whose correlations are used
 _ITERATIONS = 6  # each cuts the error by about the share that is missing
@@ -52,7 +53,7 @@ class Filler:
         Z, (m, n) = _standardised(X, columns), X.shape
         gaussian = _laid_out(Component.from_diagonal(np.zeros(n), np.ones(n), n))
         if n <= _MOST_CORRELATED_COLUMNS:
-            pattern = Pattern.of(np.ones((n, n), bool))
+            pattern = Pattern.complete(n)
             for _ in range(_ITERATIONS):
                 statistics = pairwise_sum(
                     piece.summarise(weights[rows], hard_assignment(0 * rows, 1), pattern)
@@ -61,7 +62,7 @@ class Filler:
                 moments = Moments.of(statistics, gaussian.forms.centres, pattern.entries)
                 scatter = m * symmetric(pattern.entries, moments.covariances[0], n)
                 shrunk = (scatter + n * np.eye(n)) / (m + n)
-                gaussian = _laid_out(Component.from_dense(moments.means[0], np.linalg.inv(shrunk)))
+                gaussian = _laid_out(Component.of(moments.means[0], np.linalg.inv(shrunk)))
         return cls(columns, gaussian, seed, transform)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from scalegmrf.em.run import Run
-from scalegmrf.fitting.schedule import Schedule
+from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.steps import Steps
 
 
 def climb(run: Run, steps: Steps, seed: list[int]) -> Iterator[Run]:
     """The run after each further step. Chance follows from the seed and the step's number."""
-    schedule = Schedule.of(steps)
+    schedule = schedule_for(steps)
     while schedule.stop(run) is None:
         rng = np.random.default_rng([*seed, len(run.history)])
         plan = schedule.choose_pass(run)

@@ -1,50 +1,50 @@
-"""From moments to parameters, for each structure of model and whatever is held fixed."""
+"""From moments to parameters, but for whatever is held fixed."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from scalegmrf.em.component_updates import Update, maximize_diagonal
-from scalegmrf.em.floors import Floor
+from scalegmrf.em.component_updates import Update
+from scalegmrf.em.floors import collapsed
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.parameters import Parameters
 from scalegmrf.engine.m_step_tasks import solve_updates
 from scalegmrf.engine.placement import Placement
 from scalegmrf.engine.runner import Runner
 from scalegmrf.fitting.settings import Settings
-from scalegmrf.precision.diagonal import Diagonal
-from scalegmrf.precision.tied import Tied, untied
 
 
 def best_parameters(
     moments: Moments,
-    rule: Floor,
-    floor: np.ndarray,
+    floors: np.ndarray,
     previous: Parameters | None,
     allowed_gap: float,
     settings: Settings,
     runner: Runner,
     placement: Placement,
 ) -> tuple[Parameters, list[str]]:
-    """The parameters that fit ``moments`` to within ``allowed_gap``, and solvers' warnings."""
-    model, start, warnings = untied(settings.model), settings.start, []
+    """Those that fit ``moments`` and (K, n) ``floors`` to within ``allowed_gap``; and warnings."""
+    model, start, warnings = settings.model, settings.start, []
     if "precisions" in settings.fixed:
         assert start.components is not None
         components = list(start.components)
     else:
-        is_tied = isinstance(settings.model, Tied)
-        distinct, floors = moments, rule.of_each(moments, floor)
-        if is_tied:  # the least, so that no component raises the others'
+        distinct = moments
+        if model.is_tied:  # the least floor, so that no component raises the others'
             distinct, floors = moments.tied(), floors.min(axis=0, keepdims=True)
         updates = _updates(distinct, floors, previous, allowed_gap)
-        if isinstance(model, Diagonal):
-            solved = [maximize_diagonal(update, model) for update in updates]
-        else:
-            solved = solve_updates(updates, moments.entries, model, runner, placement)
+        solved = solve_updates(updates, moments.entries, model, runner, placement)
         components = [component for component, _ in solved]
         warnings = [warning for _, warning in solved if warning]
-        if is_tied:
-            components += [_copy_of_tied(components[0])] * (len(moments.counts) - 1)
+        if model.is_tied:  # the first alone counts the parameters, and keeps the warm start
+            copy = replace(components[0], n_parameters=0, state={})
+            components += [copy] * (len(moments.counts) - 1)
+        else:
+            warnings += [
+                f"component {k}: it has collapsed onto identical rows, and only reg_covar gives it "
+                "any width; use fewer components or raise reg_covar"
+                for k in np.flatnonzero(collapsed(moments, floors))
+            ]
     weights = start.weights if "weights" in settings.fixed else moments.weights
     assert weights is not None
     pairs = zip(components, moments.means, strict=True)
@@ -79,8 +79,3 @@ def _updates(
         )
         for k in range(len(moments.counts))
     ]
-
-
-def _copy_of_tied(first: Component) -> Component:
-    """The first component alone counts the parameters, and keeps the solver's warm start."""
-    return replace(first, n_parameters=0, state={})

@@ -9,7 +9,7 @@ import numpy as np
 from scalegmrf.em.run import Phase, Run
 from scalegmrf.fitting.convergence import outcome
 from scalegmrf.fitting.loop import climb
-from scalegmrf.fitting.schedule import Schedule
+from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.starts import first_run
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.watching import remark
@@ -18,7 +18,7 @@ from scalegmrf.progress import progress
 
 def best_run(steps: Steps, runs: list[Run], on_step: Callable[[], None]) -> Run:
     """Carry on every restart, updating ``runs`` in place, and return the likeliest."""
-    settings, schedule, seed = steps.settings, Schedule.of(steps), steps.data.seed
+    settings, schedule, seed = steps.settings, schedule_for(steps), steps.data.seed
     for restart in range(settings.n_init):
         if restart == len(runs):
             runs.append(first_run(steps, np.random.default_rng([seed, restart, 2])))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scalegmrf.em.floors import Floor
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.run import Objective
 from scalegmrf.precision.base import PrecisionModel
@@ -45,9 +46,10 @@ class Settings:
     n_components: int
     model: PrecisionModel
     zero_mean: bool
-    reg_covar: float | None
+    floor: Floor
     start: Start
     exact: bool
+    """Whether the schedule is plain EM."""
     n_init: int
     max_iter: int
     tol: float
@@ -65,7 +67,7 @@ class Settings:
     def may_reorder(self) -> bool:
         """Whether components may be merged and split. What the user gave for each must stay its."""
         given = self.start.components or (self.start.means is not None and not self.zero_mean)
-        return not (self.exact or given or self.fixed) and self.model.treats_components_alike()
+        return not (given or self.fixed) and self.model.treats_components_alike()
 
 
 def _assemble(

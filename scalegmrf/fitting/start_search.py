@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from scalegmrf.em.partitions import Partition, hard_assignment
+from scalegmrf.em.partitions import Partition
 from scalegmrf.em.relocation import Relocations
-from scalegmrf.em.responsibilities import Responsibilities
+from scalegmrf.em.responsibilities import Responsibilities, hard_assignment
 from scalegmrf.em.run import Iterate, Run
 from scalegmrf.em.statistics import summarise
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.placement import Placement
 from scalegmrf.fitting.convergence import outcome
 from scalegmrf.fitting.loop import climb
-from scalegmrf.fitting.schedule import ROUGH_GAP, Schedule
+from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.surveyed_rows import as_block
 from scalegmrf.progress import Meter
@@ -106,7 +106,7 @@ class StartSearch:
 
     def _hope(self, run: Run) -> float:
         """The most that the run's objective is likely to reach."""
-        if Schedule.of(self._steps).stop(run):
+        if schedule_for(self._steps).stop(run):
             return _objective(run)
         return _objective(run) + max(_HORIZON * abs(run.progress.gain), run.progress.outlook)
 
@@ -121,8 +121,8 @@ class StartSearch:
     def _begin(self, assigned: Responsibilities, centres: np.ndarray) -> Run:
         steps, (_, X, weights) = self._steps, self._block
         moments = steps.moments(summarise(X, weights, assigned, centres, steps.pattern), centres)
-        iterate = steps.solve(moments, steps.floor(moments), None, ROUGH_GAP)
-        return replace(Schedule.of(steps).begin(iterate), batch_rows=None, most_moves=0)
+        iterate = steps.first_iterate(moments, schedule_for(steps).start_gap)
+        return replace(schedule_for(steps).begin(iterate), batch_rows=None, most_moves=0)
 
 
 def _objective(run: Run) -> float:

@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from scalegmrf.em.partitions import EnergyBins, NearestCentre, Partition, metrics
+from scalegmrf.em.responsibilities import hard_assignment
 from scalegmrf.em.run import Iterate, Phase, Run
+from scalegmrf.em.statistics import Pattern, Statistics, summarise
 from scalegmrf.engine.blas import one_thread_for_all
-from scalegmrf.engine.e_step_tasks import summarise_partition
 from scalegmrf.engine.passes import Table
-from scalegmrf.fitting.schedule import ROUGH_GAP, Schedule
+from scalegmrf.engine.rows.interface import Block
+from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.start_search import MOST_STEPS, StartSearch
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.surveyed_rows import as_block
@@ -24,20 +26,20 @@ _SAMPLE_ROWS_PER_COMPONENT, _LEAST_SAMPLE_ROWS = 200, 8192
 
 def first_run(steps: Steps, rng: np.random.Generator) -> Run:
     """The start of one restart."""
-    settings, schedule, given = steps.settings, Schedule.of(steps), steps.settings.start
+    settings, schedule, given = steps.settings, schedule_for(steps), steps.settings.start
     if whole := given.whole():
         # A batch would undo the accuracy that these parameters may already have.
         run = replace(schedule.begin(Iterate(whole, floor=given.floor)), batch_rows=None)
         return replace(run, best_objective=given.objective, origin=given.origin)
     n_components, is_free = settings.n_components, given.means is None
-    if settings.zero_mean and settings.may_reorder and given.weights is None:
+    if schedule.searches and settings.zero_mean and settings.may_reorder and given.weights is None:
         n_components = min(n_components, _SEED_COMPONENTS)
     size = max(_SAMPLE_ROWS_PER_COMPONENT * n_components, _LEAST_SAMPLE_ROWS)
     sample = steps.data.sample(size, rng, least=2 * n_components)
     # On more rows than the sample holds, moves among the components find zero-mean clusters.
     is_small = sample.rows.n_rows == steps.data.n_rows and n_components == settings.n_components
     may_search = is_free or (settings.zero_mean and is_small)
-    if may_search and n_components > 1 and not (settings.exact or given.components):
+    if schedule.searches and may_search and n_components > 1 and not given.components:
         run = _search(steps, sample, rng)
     else:
         table = steps.data.batch(schedule.first_batch(n_components), rng, n_components)
@@ -68,13 +70,18 @@ def _partition(
 def _fit_partition(steps: Steps, partition: Partition, table: Table) -> Iterate:
     statistics = table.reduce(partial(summarise_partition, partition, steps.pattern), name="start")
     moments = steps.moments(statistics, partition.centres)
-    allowed_gap = 0.0 if steps.settings.exact else ROUGH_GAP
-    return steps.solve(moments, steps.floor(moments), None, allowed_gap)
+    return steps.first_iterate(moments, schedule_for(steps).start_gap)
+
+
+def summarise_partition(partition: Partition, pattern: Pattern, block: Block) -> Statistics:
+    """The statistics of a hard partition."""
+    assigned = hard_assignment(partition.label(block.X, block.first_row), len(partition.centres))
+    return summarise(block.X, block.weights, assigned, partition.centres, pattern)
 
 
 def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:
     """Race several kinds of first partition on a sample, and begin from the winner."""
-    settings, schedule = steps.settings, Schedule.of(steps)
+    settings, schedule = steps.settings, schedule_for(steps)
     is_all = sample.rows.n_rows == steps.data.n_rows
     with progress("Start", MOST_STEPS, show=settings.verbose) as meter:
         partitions = _rivals(steps, sample, rng)
@@ -84,7 +91,7 @@ def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:
     if search.model is not settings.model or not is_all:
         plan = schedule.choose_pass(replace(run, phase=Phase.GROWING))
         found = steps.expect(replace(best, moments=None), plan, run.shortlist_width, rng)
-        first = steps.solve(found.moments, steps.floor(found.moments), None, ROUGH_GAP)
+        first = steps.first_iterate(found.moments, schedule.start_gap)
         run = replace(run, latest=replace(first, signatures=found.signatures))
     return replace(run, most_moves=0) if is_all and not settings.zero_mean else run
 

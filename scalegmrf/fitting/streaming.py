@@ -9,7 +9,7 @@ from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.run import Iterate, Run
 from scalegmrf.em.spacing import Spacing
 from scalegmrf.fitting.move_choice import reseeding
-from scalegmrf.fitting.schedule import Schedule
+from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.steps import Steps
 
 # Row i of N counts as (i / N) to this power. Old responsibilities go stale, yet the rows are still
@@ -32,7 +32,7 @@ def absorb(
     iterate: Iterate, seen: Seen | None, steps: Steps, rng: np.random.Generator
 ) -> tuple[Run, Seen]:
     """One step from ``iterate``, on the rows of ``steps`` and the memory of the earlier ones."""
-    schedule, settings = Schedule.of(steps), steps.settings
+    schedule, settings = schedule_for(steps), steps.settings
     if seen is None:  # a model from elsewhere; suppose the rows that a first batch would have
         seen = Seen(schedule.rows_per_component * settings.n_components, steps.data.row_weight)
     steps = _knowing(steps, seen, iterate.parameters)
@@ -49,16 +49,18 @@ def absorb(
     # The floor may rise, since the first batches may not have shown a column's spread.
     latest = steps.maximize(replace(iterate, floor=None), found, moves, 0.0, rng)
     run = replace(run, latest=latest, best_objective=found.objective, n_reseeded=len(moves.splits))
-    return run, Seen(n_rows, seen.row_weight, steps.spacing, found.shortlist_width)
+    return run, Seen(n_rows, seen.row_weight, steps.floor.spacing, found.shortlist_width)
 
 
 def _knowing(steps: Steps, seen: Seen, parameters: Parameters) -> Steps:
     """``steps``, with the batch's rows understood in the light of the earlier ones."""
     steps = replace(steps, data=replace(steps.data, known_row_weight=seen.row_weight))
-    if steps.spacing is None:
+    if steps.floor.spacing is None:
         return steps
     earlier = seen.spacing or Spacing.supposed(parameters, seen.n_rows, None)
-    return replace(steps, data=replace(steps.data, known_spacing=earlier.updated(steps.spacing)))
+    return replace(
+        steps, data=replace(steps.data, known_spacing=earlier.updated(steps.floor.spacing))
+    )
 
 
 def _with_moments(iterate: Iterate, steps: Steps, n_rows: float) -> Iterate:
@@ -79,7 +81,7 @@ def _inferred(iterate: Iterate, steps: Steps, n_rows: float) -> Moments:
     moments = Moments(
         entries, n_rows * parameters.weights + 1e-12, parameters.means, covariances, 1
     )
-    floor = steps.floor(moments) if iterate.floor is None else iterate.floor
+    floor = steps.floor.shared(moments) if iterate.floor is None else iterate.floor
     covariances[:, entries % (parameters.n_features + 1) == 0] = np.maximum(
         moments.variances - floor, 0
     )

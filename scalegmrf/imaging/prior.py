@@ -147,7 +147,7 @@ class PatchPrior:
             "data_range": float(self.data_range),
             "remove_mean": bool(self.remove_mean),
         }
-        record = Record("prior", {**model.meta, "patches": patches}, model.arrays)
+        record = Record("prior", {**model.meta, "patches": patches}, model.arrays, model.version)
         write_record(path, record, overwrite=overwrite, storage_options=storage_options)
 
     @classmethod

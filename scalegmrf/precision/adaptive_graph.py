@@ -117,7 +117,6 @@ class AdaptiveGraph(PrecisionModel):
                 estimates[position].state,
                 rescue.warning(problems[position], fit.note),
                 fit.log_det,
-                sparse.graph.entries,
             )
         return estimates
 

@@ -3,24 +3,30 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from scalegmrf.backend import Device
+from scalegmrf.support import Support, entries_of
+from scalegmrf.symmetric import SparseSymmetric, all_entries
+
+Matrix = TypeVar("Matrix", np.ndarray, SparseSymmetric)
+"""Sparse for a model whose ``pattern`` is a Support, and a dense (n, n) array for any other."""
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(Generic[Matrix]):
     """One component's M-step."""
 
     component: int
-    covariance: np.ndarray
-    """(n, n), with ``reg_covar`` added. Zero outside ``PrecisionModel.pattern``."""
+    covariance: Matrix
+    """With ``reg_covar`` added, on the model's pattern."""
     n_samples: float
     """The effective number of rows behind ``covariance``."""
-    previous: np.ndarray | None = None
-    """(n, n): this component's last precision matrix, which may be off the support."""
+    previous: Matrix | None = None
+    """This component's last precision matrix, which may be off the support."""
     state: dict[str, np.ndarray] = field(default_factory=dict)
     """The last ``Estimate.state``; empty at first."""
     allowed_gap: float = 0.0
@@ -37,11 +43,11 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Generic[Matrix]):
     """The answer to a ``Problem``."""
 
-    precision: np.ndarray
-    """(n, n), positive definite, with exact zeros off its graph."""
+    precision: Matrix
+    """Positive definite, with exact zeros off its graph."""
     n_parameters: int
     state: dict[str, np.ndarray] = field(default_factory=dict)
     """A compact warm start for the next M-step. Checkpoints store it."""
@@ -49,19 +55,31 @@ class Estimate:
     """Why the solver stopped short, and what to change."""
     log_det: float | None = None
     """Of ``precision``, if it has been factored already. That also proves it positive definite."""
-    entries: np.ndarray | None = None
-    """Sorted positions ``i * n + j``, with i ≤ j, off which ``precision`` is zero, if known."""
 
 
 class PrecisionModel(BaseEstimator, ABC):
     """A way to estimate precision matrices. Subclasses store their arguments unchanged."""
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether the components share one matrix, and so pose one problem with all their rows."""
+        return False
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the columns are independent, so that nothing need ever make an (n, n) array."""
+        return False
+
     def check(self, n_features: int, n_components: int) -> None:
         """Raise ValueError if the settings are invalid or do not suit a model of this size."""
 
-    def pattern(self, n_features: int) -> np.ndarray:
-        """The (n, n) boolean mask of the covariance entries that ``estimate`` reads."""
-        return np.ones((n_features, n_features), dtype=bool)
+    def pattern(self, n_features: int) -> Support | None:
+        """The covariance entries that ``estimate`` reads, or None for all of them."""
+        return None
+
+    def compact_shape(self, n_features: int) -> tuple[int, ...]:
+        """The shape in which scikit-learn gives one such matrix."""
+        return (n_features,) if self.is_diagonal else (n_features, n_features)
 
     def treats_components_alike(self) -> bool:
         """Whether the components can be renumbered, as moves that split and merge them need."""
@@ -75,10 +93,16 @@ class PrecisionModel(BaseEstimator, ABC):
         """The M-step's first stage, which sees every component: what their estimates share.
 
         It runs once, before the problems are handed out in groups to ``estimate``. ``problems``
-        builds each (n, n) matrix when it is asked for, so keep sums rather than a list of them.
+        builds each matrix when it is asked for, so keep sums rather than a list of them.
         """
         return {}
 
     @abstractmethod
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
         """Solve each problem on ``device``, or on the CPU. Pure, and the same for any grouping."""
+
+
+def entries_read_by(model: PrecisionModel, n: int) -> np.ndarray:
+    """The entries of its pattern, in the sense of ``symmetric``."""
+    pattern = model.pattern(n)
+    return all_entries(n) if pattern is None else entries_of(pattern)

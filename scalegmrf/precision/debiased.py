@@ -74,7 +74,6 @@ class DebiasedGlasso(PrecisionModel):
                 penalised.warm_start(found.precision),
                 rescue.warning(problem, item.note, None if found.settled else _UNSETTLED, fit.note),
                 None if fit.log_det is None else fit.log_det - item.log_det,
-                found.graph.entries,
             )
             for problem, item, found, fit in zip(problems, standardised, graphs, fits, strict=True)
         ]

@@ -7,6 +7,8 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision import rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.support import Support, support_with
+from scalegmrf.symmetric import SparseSymmetric, diagonal_entries
 
 
 class Diagonal(PrecisionModel):
@@ -22,28 +24,27 @@ class Diagonal(PrecisionModel):
     array([[1., 9.]])
     """
 
-    def pattern(self, n_features: int) -> np.ndarray:
-        return np.eye(n_features, dtype=bool)
+    @property
+    def is_diagonal(self) -> bool:
+        return True
 
-    def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
+    def pattern(self, n_features: int) -> Support:
+        return support_with(diagonal_entries(n_features), n_features)
+
+    def estimate(
+        self, problems: Sequence[Problem[SparseSymmetric]], device: Device | None = None
+    ) -> list[Estimate[SparseSymmetric]]:
         estimates = []
         for problem in problems:
-            diagonal, n_parameters, note = self.estimate_diagonal(problem.covariance.diagonal())
-            warning = rescue.warning(problem, note)
-            estimates.append(Estimate(np.diag(diagonal), n_parameters, warning=warning))
+            free = self._free_variances(problem.covariance.diagonal())
+            variances, note = rescue.positive(np.full(problem.covariance.n, free))
+            Q, warning = SparseSymmetric.from_diagonal(1 / variances), rescue.warning(problem, note)
+            log_det = float(np.log(Q.values).sum())
+            estimates.append(Estimate(Q, len(free), warning=warning, log_det=log_det))
         return estimates
 
-    def estimate_diagonal(self, variances: np.ndarray) -> tuple[np.ndarray, int, str | None]:
-        """From (n,) variances: the precision's diagonal, its free parameters, and any trouble."""
-        constant = variances <= 1e-290
-        if not constant.any():
-            return 1 / variances, len(variances), None
-        tiny = np.finfo(np.float64).eps * (1.0 if constant.all() else variances.max())
-        note = (
-            f"column {constant.argmax()} has no variance, so it was given a tiny one; "
-            "raise reg_covar"
-        )
-        return 1 / np.where(constant, tiny, variances), len(variances), note
+    def _free_variances(self, variances: np.ndarray) -> np.ndarray:
+        return variances
 
 
 class Spherical(Diagonal):
@@ -58,6 +59,8 @@ class Spherical(Diagonal):
     array([[5., 5.]])
     """
 
-    def estimate_diagonal(self, variances: np.ndarray) -> tuple[np.ndarray, int, str | None]:
-        diagonal, _, note = super().estimate_diagonal(np.full(len(variances), variances.mean()))
-        return diagonal, 1, note
+    def compact_shape(self, n_features: int) -> tuple[int, ...]:
+        return ()
+
+    def _free_variances(self, variances: np.ndarray) -> np.ndarray:
+        return variances.mean(keepdims=True)

@@ -1,6 +1,7 @@
 """Precision matrices on a graph that the user supplies."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
 from scalegmrf.precision.refitting import refit
 from scalegmrf.solvers.known_support.scaled_problem import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import Graph, shared_graph
-from scalegmrf.support import Support, as_support
+from scalegmrf.support import Support, as_support, entries_of, support_with
+from scalegmrf.symmetric import SparseSymmetric
 
 
 class KnownSupport(PrecisionModel):
@@ -47,18 +49,20 @@ class KnownSupport(PrecisionModel):
                     f"but the data have {n_features} columns"
                 )
 
-    def pattern(self, n_features: int) -> np.ndarray:
-        return np.logical_or.reduce([support.mask for support in self._supports()])
+    def pattern(self, n_features: int) -> Support:
+        return support_with(reduce(np.union1d, map(entries_of, self._supports())), n_features)
 
     def treats_components_alike(self) -> bool:
         return not self._is_list()
 
-    def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
+    def estimate(
+        self, problems: Sequence[Problem[SparseSymmetric]], device: Device | None = None
+    ) -> list[Estimate[SparseSymmetric]]:
         graphs = self._graphs([problem.component for problem in problems])
         covariances = [rescue.with_variances(problem) for problem in problems]
         fits = refit(
             [
-                SupportProblem(graph, S, problem.previous, problem.n_samples)
+                SupportProblem(graph, S, _dense(problem.previous), problem.n_samples)
                 for graph, (S, _), problem in zip(graphs, covariances, problems, strict=True)
             ],
             problems[0].allowed_gap,
@@ -67,11 +71,10 @@ class KnownSupport(PrecisionModel):
         )
         return [
             Estimate(
-                fit.precision,
+                SparseSymmetric(graph.n, graph.entries, graph.pack(fit.precision)),
                 len(graph.rows),
                 warning=rescue.warning(problem, constant, fit.note),
                 log_det=fit.log_det,
-                entries=graph.entries,
             )
             for problem, graph, (_, constant), fit in zip(
                 problems, graphs, covariances, fits, strict=True
@@ -83,7 +86,7 @@ class KnownSupport(PrecisionModel):
         if isinstance(self.support, np.ndarray):
             return self.support.ndim == 3
         return isinstance(self.support, list | tuple) and all(
-            np.ndim(item) == 2 for item in self.support
+            isinstance(item, Support) or np.ndim(item) == 2 for item in self.support
         )
 
     def _supports(self) -> list[Support]:
@@ -91,5 +94,14 @@ class KnownSupport(PrecisionModel):
 
     def _graphs(self, components: list[int]) -> list[Graph]:
         if self._is_list():
-            return [shared_graph(as_support(self.support[k]).mask) for k in components]
-        return [shared_graph(as_support(self.support).mask)] * len(components)
+            return [_graph_of(as_support(self.support[k])) for k in components]
+        return [_graph_of(as_support(self.support))] * len(components)
+
+
+def _graph_of(support: Support) -> Graph:
+    return shared_graph(Graph.from_entries(support.n_features, entries_of(support)))
+
+
+def _dense(matrix: SparseSymmetric | None) -> np.ndarray | None:
+    """The solvers work on (n, n) arrays."""
+    return None if matrix is None else np.asarray(matrix)

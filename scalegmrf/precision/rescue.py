@@ -20,17 +20,27 @@ _USABLE_GAP = 1e-5
 P = TypeVar("P", SupportProblem, GlassoProblem)
 
 
+def positive(variances: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """The (n,) variances, of which any that is nil becomes tiny; and a warning if so."""
+    constant = variances <= 1e-290
+    if not constant.any():
+        return variances, None
+    tiny = EPSILON * (1.0 if constant.all() else variances.max())
+    note = (
+        f"column {constant.argmax()} has no variance, so it was given a tiny one; raise reg_covar"
+    )
+    return np.where(constant, tiny, variances), note
+
+
 def with_variances(problem: Problem) -> tuple[np.ndarray, str | None]:
-    """The covariance, in which a column with no variance gets a tiny one; and a warning if so."""
-    S = problem.covariance
-    variances = np.diagonal(S)
-    if variances.min() > 1e-290:
-        return S, None
-    constant = np.flatnonzero(variances <= 1e-290)
-    S = S.copy()
-    S[constant, :] = S[:, constant] = 0.0
-    S[constant, constant] = EPSILON * (variances.max() if len(constant) < len(S) else 1.0)
-    return S, f"column {constant[0]} has no variance, so it was given a tiny one; raise reg_covar"
+    """The dense covariance, with ``positive`` variances, and that warning."""
+    S = np.asarray(problem.covariance)
+    variances, note = positive(S.diagonal())
+    if note is not None:
+        varies = variances == S.diagonal()
+        S = S * np.outer(varies, varies)
+        np.fill_diagonal(S, variances)
+    return S, note
 
 
 def with_ridge(S: np.ndarray, ridge: float) -> np.ndarray:

@@ -89,7 +89,7 @@ class SharedGraph(PrecisionModel):
         refits, priors = [], []
         for problem in problems:
             known = posterior(replace(problem, pooled=pooled), reuse=True)
-            refits.append(SupportProblem(graph, known.for_graph(graph.mask), problem.previous))
+            refits.append(SupportProblem(graph, known.for_graph(choice.mask), problem.previous))
             priors.append(known.state)
         fits = refit(refits, problems[0].allowed_gap, device, "lower max_edges, or raise reg_covar")
         return [
@@ -99,7 +99,6 @@ class SharedGraph(PrecisionModel):
                 state | prior,
                 rescue.warning(problem, fit.note),
                 fit.log_det,
-                graph.entries,
             )
             for problem, fit, prior in zip(problems, fits, priors, strict=True)
         ]

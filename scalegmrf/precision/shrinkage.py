@@ -169,7 +169,11 @@ def _ceilings(problems: Sequence[Problem]) -> np.ndarray:
     A component that is far wider than any other holds a wild value, and would blur them all.
     """
     variances, floors = np.stack(
-        [np.broadcast_arrays(each.covariance.diagonal(), each.floor) for each in problems], axis=1
+        [
+            np.stack(np.broadcast_arrays(each.covariance.diagonal(), each.floor))
+            for each in problems
+        ],
+        axis=1,
     )
     if len(problems) == 1:
         return np.full(variances.shape[1], np.inf)

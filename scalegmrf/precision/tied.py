@@ -7,6 +7,7 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
 from scalegmrf.precision.dense import Dense
+from scalegmrf.support import Support
 
 
 class Tied(PrecisionModel):
@@ -32,9 +33,17 @@ class Tied(PrecisionModel):
     def __init__(self, precision: PrecisionModel | None = None) -> None:
         self.precision = precision
 
+    @property
+    def is_tied(self) -> bool:
+        return True
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self._model.is_diagonal
+
     def check(self, n_features: int, n_components: int) -> None:
-        model = untied(self)
-        if isinstance(model, Tied) or not isinstance(model, PrecisionModel):
+        model = self._model
+        if not isinstance(model, PrecisionModel) or model.is_tied:
             raise TypeError(
                 f"Tied takes another precision model, as in Tied(KnownSupport(support)), not "
                 f"{model!r}."
@@ -43,24 +52,23 @@ class Tied(PrecisionModel):
             raise ValueError("Tied components share one support. Give one, not a list.")
         model.check(n_features, 1)
 
-    def pattern(self, n_features: int) -> np.ndarray:
-        return untied(self).pattern(n_features)
+    def pattern(self, n_features: int) -> Support | None:
+        return self._model.pattern(n_features)
+
+    def compact_shape(self, n_features: int) -> tuple[int, ...]:
+        return self._model.compact_shape(n_features)
 
     def for_search(self) -> PrecisionModel:
-        model = untied(self)
+        model = self._model
         stand_in = model.for_search()
         return self if stand_in is model else Tied(stand_in)
 
     def pool(self, problems: Sequence[Problem]) -> dict[str, np.ndarray]:
-        return untied(self).pool(problems)
+        return self._model.pool(problems)
 
     def estimate(self, problems: Sequence[Problem], device: Device | None = None) -> list[Estimate]:
-        """The M-step pools the components first, and so hands over a single problem."""
-        return untied(self).estimate(problems, device)
+        return self._model.estimate(problems, device)
 
-
-def untied(model: PrecisionModel) -> PrecisionModel:
-    """The model that estimates each distinct matrix."""
-    if not isinstance(model, Tied):
-        return model
-    return Dense() if model.precision is None else model.precision
+    @property
+    def _model(self) -> PrecisionModel:
+        return Dense() if self.precision is None else self.precision

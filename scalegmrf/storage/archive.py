@@ -28,7 +28,7 @@ from scalegmrf.storage.locations import (
 )
 from scalegmrf.storage.retries import with_retries
 
-VERSION = 1
+VERSION = 2
 CHECKPOINT_VERSION = 2
 """The newest versions that this release reads, of model files and of checkpoints."""
 

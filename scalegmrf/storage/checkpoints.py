@@ -28,7 +28,7 @@ class Checkpoint:
         self._saved: list[Run] = []
         self._next_save = 0.0
         self._stamp: dict[str, Any] | None = None  # of the file as we last read or wrote it
-        self._identity: dict[str, Any] = {}
+        self.identity: dict[str, Any] = {}
         self.runs: list[Run] = []
         self.seed: int | None = None
         with reaching(path, storage_options):
@@ -41,16 +41,16 @@ class Checkpoint:
     def claim(self, identity: dict[str, Any]) -> None:
         """Record facts about this fit. Raises ValueError if the file disagrees with any."""
         differences = [
-            key if key.startswith("the ") else f"{key} (was {self._identity[key]}, now {value})"
+            key if key.startswith("the ") else f"{key} (was {self.identity[key]}, now {value})"
             for key, value in identity.items()
-            if self._identity.get(key, value) != value
+            if self.identity.get(key, value) != value
         ]
         if differences:
             raise ValueError(
                 f"The checkpoint {redact(self._path)} belongs to another fit, which differs in "
                 f"{', '.join(differences)}. Repeat the original call, or choose another path."
             )
-        self._identity |= identity
+        self.identity |= identity
 
     def save_if_due(self) -> None:
         """Save, unless iterations are so quick that saving each would slow the fit."""
@@ -71,7 +71,7 @@ class Checkpoint:
             plain, own = pack_run(run)
             plain_runs.append(plain)
             arrays |= prefixed(str(number), own)
-        meta = {"identity": self._identity, "seed": self.seed, "runs": plain_runs}
+        meta = {"identity": self.identity, "seed": self.seed, "runs": plain_runs}
         try:
             self._write(Record("checkpoint", meta, arrays, archive.CHECKPOINT_VERSION))
             self._saved = runs
@@ -102,7 +102,7 @@ class Checkpoint:
         stamp = self._look()
         if stamp is not None and stamp != self._stamp:
             meta = self._record().meta
-            ours = json.loads(json.dumps([self._identity, self.seed]))
+            ours = json.loads(json.dumps([self.identity, self.seed]))
             if [meta.get("identity"), meta.get("seed")] != ours:
                 raise ValueError(
                     f"The checkpoint {redact(self._path)} belongs to another fit, which saved it "
@@ -126,10 +126,10 @@ class Checkpoint:
     def _read(self) -> None:
         record = self._record()
         with archive.interpreting(self._path):
-            self._identity, self.seed = dict(record.meta["identity"]), int(record.meta["seed"])
+            self.identity, self.seed = dict(record.meta["identity"]), int(record.meta["seed"])
             self.runs = [
                 unpack_run(
-                    plain, unprefixed(str(number), record.arrays), self._identity, record.version
+                    plain, unprefixed(str(number), record.arrays), self.identity, record.version
                 )
                 for number, plain in enumerate(record.meta["runs"])
             ]

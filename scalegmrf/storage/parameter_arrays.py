@@ -6,6 +6,7 @@ import numpy as np
 
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.limits import check_size
+from scalegmrf.symmetric import check_entries
 
 
 def to_arrays(parameters: Parameters, *, with_states: bool = False) -> dict[str, np.ndarray]:
@@ -41,9 +42,9 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parameters:
         raise ValueError("it holds values that are not finite")
     if weights.shape != (n_components,) or weights.min() < 0 or abs(weights.sum() - 1) > 1e-5:
         raise ValueError("its weights are not one probability per component")
-    graphs = _split(arrays["graph_entries"].astype(np.int32), arrays["graph_sizes"])
+    graphs = _split(arrays["graph_entries"].astype(np.int64), arrays["graph_sizes"])
     for entries in graphs:
-        check_graph(entries, n)
+        check_entries(entries, n)
     own = [graphs[number] for number in arrays["graphs"]]
     states: list[dict[str, np.ndarray]] = [{} for _ in own]
     for key, array in unprefixed("state", arrays).items():
@@ -59,17 +60,9 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parameters:
         strict=True,
     )
     components = tuple(Component(*component) for component in fields)
-    if any((c.values[c.entries % (n + 1) == 0] <= 0).any() for c in components):
+    if any((each.diagonal() <= 0).any() for each in components):
         raise ValueError("a precision matrix is not positive definite")
     return Parameters(weights, components)
-
-
-def check_graph(entries: np.ndarray, n: int) -> None:
-    """Raises ValueError unless these are sorted positions in an upper triangle and its diagonal."""
-    rows, columns = np.divmod(entries, n)
-    ordered = (np.diff(entries) > 0).all() and (rows <= columns).all() and rows[0] == 0
-    if not (ordered and np.count_nonzero(rows == columns) == n):
-        raise ValueError("a graph is not the upper triangle of a precision matrix")
 
 
 def prefixed(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -11,12 +11,12 @@ from scalegmrf.em.moments import Moments
 from scalegmrf.em.run import Iterate, Objective, Phase, Progress, Run, Step
 from scalegmrf.em.shortlist import FIRST_WIDTH, SignatureModel
 from scalegmrf.storage.parameter_arrays import (
-    check_graph,
     from_arrays,
     prefixed,
     to_arrays,
     unprefixed,
 )
+from scalegmrf.symmetric import check_entries
 
 Arrays = dict[str, np.ndarray]
 
@@ -148,8 +148,8 @@ def _pack_moments(moments: Moments) -> Arrays:
 
 
 def _unpack_moments(arrays: Arrays, n_components: int, n: int) -> Moments:
-    entries = arrays["entries"].astype(np.int32)
-    check_graph(entries, n)
+    entries = arrays["entries"].astype(np.int64)
+    check_entries(entries, n)
     return Moments(
         entries,
         _checked(arrays["counts"], (n_components,)),

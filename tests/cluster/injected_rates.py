@@ -15,7 +15,7 @@ def inject(rates):
     def found(*_):
         return rates if gpu_status().usable else Rates(rates.on_core)
 
-    harness.replace("scalegmrf.engine.e_step_tasks:EStep.rates", found)
+    harness.replace("scalegmrf.engine.e_step_tasks:EStepTask.rates", found)
     harness.replace("scalegmrf.engine.m_step_tasks:m_step_rates", found)
 
 

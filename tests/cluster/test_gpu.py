@@ -44,9 +44,9 @@ def test_a_default_fit_that_takes_every_shortcut_ends_at_the_cpus_model(open_dev
     model = sg.GMRFMixture(80, precision=window, zero_mean=True, reg_covar=1 / 12, random_state=0)
     model.set_params(max_iter=13)  # the first merges and splits are tried in the tenth pass
     shortcuts = {
-        "growth": "scalegmrf.fitting.schedule:growth",
+        "growth": "scalegmrf.fitting.schedules.stepwise:growth",
         "batches": "scalegmrf.fitting.surveyed_rows:draw",
-        "moves": "scalegmrf.fitting.schedule:Schedule._follow_trial",
+        "moves": "scalegmrf.fitting.schedules.stepwise:StepwiseSchedule._follow_trial",
         "shortlists": "scalegmrf.em.device_e_step:share_listed",
     }
     expected = clone(model).set_params(device="cpu").fit(X)

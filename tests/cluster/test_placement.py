@@ -311,7 +311,7 @@ def test_a_gpu_worker_that_joins_takes_over_the_m_steps(client, cluster, store):
         client.run(record_steps)
 
     every_job_is_large()
-    hook("scalegmrf.fitting.schedule:Schedule.passes_left", add_gpu_worker, nth=2)
+    hook("scalegmrf.fitting.schedules.interface:Schedule.passes_left", add_gpu_worker, nth=2)
     assert_same_to_rounding(mixture().fit(store), undisturbed())
     steps = [step for own in client.run(noted).values() for step in own if "m-step" in step]
     assert set(steps) == {"gpu m-step"}

@@ -11,12 +11,13 @@ from scalegmrf.em import shortlist
 from scalegmrf.em.device_e_step import DeviceMixture
 from scalegmrf.em.device_layout import used_entries
 from scalegmrf.em.device_screening import Screen, Tiles
-from scalegmrf.em.parameters import Component, Parameters, symmetric
+from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import NEGLIGIBLE, responsibilities
 from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from scalegmrf.em.statistics import Pattern, summarise
-from scalegmrf.support import grid_support
+from scalegmrf.support import entries_of, grid_support
+from scalegmrf.symmetric import symmetric
 from tests import reference
 from tests.devices import REAL_LIBRARIES, strict_device
 from tests.em.test_kernels import cases, random_mask
@@ -28,11 +29,14 @@ def device(request):
 
 
 def parameters_of(weights, means, precisions):
-    return Parameters.of(weights, map(Component.from_dense, means, precisions))
+    return Parameters.of(weights, map(Component.of, means, precisions))
 
 
 def assert_matches_the_formulas(device, X, weights, mixture, scorer, mask):
-    pattern, (shares, densities) = Pattern.of(mask), reference.posterior(X, *mixture)
+    pattern, (shares, densities) = (
+        Pattern.of(entries_of(mask), len(mask)),
+        reference.posterior(X, *mixture),
+    )
     found, assigned, _ = DeviceMixture(scorer, pattern, device).expect(X, weights, NEGLIGIBLE)
     assert_allclose(assigned.dense(), shares, atol=1e-8)
     assert_allclose(found.log_likelihood, weights @ densities, rtol=1e-10)
@@ -66,7 +70,7 @@ def test_screened_scores_stay_within_their_error_bound(device, spread, data, sid
 def test_a_component_of_zero_weight_gets_nothing(device):
     X, _ = reference.clusters(50, 4)
     scorer = Scorer.of(parameters_of(np.array([0.5, 0, 0.5]), X[[0, 20, 40]], [np.eye(4)] * 3))
-    mixture = DeviceMixture(scorer, Pattern.of(np.ones((4, 4), bool)), device)
+    mixture = DeviceMixture(scorer, Pattern.complete(4), device)
     found, _, _ = mixture.expect(X, np.ones(50), NEGLIGIBLE)
     assert list(found.touched) == [0, 2]
     assert_allclose(found.counts.sum(), 50)
@@ -81,7 +85,7 @@ def patches():
     precisions = [laplacian * 49 / (np.mean((g @ laplacian * g).sum(axis=1)) + 1) for g in groups]
     parameters = parameters_of(np.ones(40), [g.mean(axis=0) for g in groups], precisions)
     X = np.concatenate([X[:1500], 30 * X[:20]])  # some that no component explains
-    return X, parameters, Scorer.of(parameters), Pattern.of(mask)
+    return X, parameters, Scorer.of(parameters), Pattern.of(entries_of(mask), len(mask))
 
 
 @pytest.mark.parametrize("memory", [2**28, 2**22])

@@ -4,11 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from scalegmrf.em.parameters import Component, Parameters, symmetric
+from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.quadratic_forms import Scorer
 from scalegmrf.em.responsibilities import responsibilities, standardise
 from scalegmrf.em.scoring_kernels import score_all
 from scalegmrf.em.statistics import Pattern, summarise
+from scalegmrf.support import entries_of
+from scalegmrf.symmetric import symmetric
 from tests import reference
 
 
@@ -29,7 +31,7 @@ def cases(draw, spread=1.0):
     weights, means = rng.dirichlet(np.ones(K)), spread * rng.normal(size=(K, n))
     X = means[rng.integers(K, size=m)] + rng.normal(size=(m, n))
     X = X.astype(draw(st.sampled_from([np.float32, np.float64])))
-    parameters = Parameters.of(weights, map(Component.from_dense, means, precisions))
+    parameters = Parameters.of(weights, map(Component.of, means, precisions))
     return X, (weights, means, precisions), Scorer.of(parameters)
 
 
@@ -52,7 +54,7 @@ def test_ruling_components_out_by_their_peak_drops_no_share_that_counts(negligib
     precisions = [np.cov(rng.normal(size=(n, 2 * n + 2))).reshape(n, n) / w**2 for w in widths]
     drawn = rng.integers(K, size=150)
     X = means[drawn] + rng.normal(size=(150, n)) * widths[drawn, None]
-    scorer = Scorer.of(Parameters.of(weights, map(Component.from_dense, means, precisions)))
+    scorer = Scorer.of(Parameters.of(weights, map(Component.of, means, precisions)))
     shares, _ = reference.posterior(X, weights, means, precisions)
     found = responsibilities(X, scorer, negligible).dense()
     assert (found[shares > negligible] > 0).all()
@@ -73,7 +75,7 @@ def test_statistics_match_weighted_sums_on_any_pattern(case, density):
     X, mixture, scorer = case
     rng, n, means = np.random.default_rng(0), X.shape[1], mixture[1]
     mask, weights = random_mask(rng, n, density), rng.random(len(X))
-    pattern = Pattern.of(mask)
+    pattern = Pattern.of(entries_of(mask), len(mask))
     found = summarise(X, weights, responsibilities(X, scorer), means, pattern)
     shares, densities = reference.posterior(X, *mixture)
     assert_allclose(found.log_likelihood, weights @ densities)
@@ -87,12 +89,16 @@ def test_statistics_match_weighted_sums_on_any_pattern(case, density):
 
 def test_statistics_hold_only_the_components_that_their_rows_touched_and_still_add_up():
     means, rng = 100.0 * np.arange(6)[:, None] * np.ones(3), np.random.default_rng(0)
-    scorer = Scorer.of(
-        Parameters.of(np.ones(6), (Component.from_dense(m, np.eye(3)) for m in means))
-    )
+    scorer = Scorer.of(Parameters.of(np.ones(6), (Component.of(m, np.eye(3)) for m in means)))
     X = means[[4, 1, 1, 5, 4, 2]] + rng.normal(size=(6, 3))
     head, tail, whole = (
-        summarise(Y, np.ones(len(Y)), responsibilities(Y, scorer), means, Pattern.of(np.eye(3) > 0))
+        summarise(
+            Y,
+            np.ones(len(Y)),
+            responsibilities(Y, scorer),
+            means,
+            Pattern.of(entries_of(np.eye(3)), 3),
+        )
         for Y in (X[:3], X[3:], X)
     )
     assert (list(head.touched), list(tail.touched)) == ([1, 4], [2, 4, 5])

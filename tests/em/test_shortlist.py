@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 
 import scalegmrf as sg
 from scalegmrf.em import shortlist
-from scalegmrf.em.partitions import hard_assignment
-from scalegmrf.em.responsibilities import NEGLIGIBLE, responsibilities
+from scalegmrf.em.responsibilities import NEGLIGIBLE, hard_assignment, responsibilities
 from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from tests import reference
 
@@ -35,11 +34,15 @@ def shortlisted(model, X, taught):
     signatures = signing(X)
     moments = signing.moments(signing.summarise(signatures, np.ones(len(X)), taught), K, 1)
     lists = Shortlists.of(moments, width=10)
-    return listed_responsibilities(X, lists.draw_up(signatures), model._fitted.scorer, NEGLIGIBLE)
+    return listed_responsibilities(
+        X, lists.draw_up(signatures), model._fitted.e_step.scorer, NEGLIGIBLE
+    )
 
 
 def test_shortlists_give_a_tight_lower_bound_and_exact_scores(exact, patches):
-    found, audit = shortlisted(exact, patches, responsibilities(patches, exact._fitted.scorer))
+    found, audit = shortlisted(
+        exact, patches, responsibilities(patches, exact._fitted.e_step.scorer)
+    )
     joint = reference.log_joint(patches, exact.weights_, exact.means_, exact.precisions_)
     shares = found.dense()
     kept = np.logaddexp.reduce(np.where(shares > 0, joint, -np.inf), axis=1)

@@ -9,6 +9,10 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import scalegmrf as sg
+from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.estimators.fitted import Fitted
+from scalegmrf.support import entries_of
+from scalegmrf.symmetric import SparseSymmetric
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -106,3 +110,24 @@ def test_a_wide_diagonal_model_makes_no_square_array(tmp_path):
 def test_what_cannot_be_tied_is_named(inner, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sg.GMRFMixture(3, precision=sg.Tied(inner)).fit(X)
+
+
+def test_a_model_on_a_known_support_answers_with_no_square_array(tmp_path):
+    n, chain = 20_000, sg.grid_support(20_000, window=3)
+    entries = entries_of(chain)
+    Q = SparseSymmetric(n, entries, np.where(entries % (n + 1), -1.0, 2.0))  # det Q = n + 1
+    parameters = Parameters(np.ones(1), (Component.of(np.zeros(n), Q, log_det=np.log(n + 1)),))
+    model = sg.GMRFMixture(precision=sg.KnownSupport(chain))
+    model._adopt(Fitted(parameters, (), True), None)
+    tracemalloc.start()
+    try:
+        model.save(tmp_path / "model.npz")
+        model = sg.load(tmp_path / "model.npz")
+        graph, edges, score = model.graph(0), model.edges(0), model.score(np.ones((2, n)))
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < n**2 / 2  # half of a boolean one
+    assert (graph.nnz, len(edges), edges[0]) == (2 * (n - 1), n - 1, (0, 1, pytest.approx(0.5)))
+    assert score == pytest.approx((np.log(n + 1) - n * np.log(2 * np.pi) - 2) / 2)
+    assert model.precision.support == chain

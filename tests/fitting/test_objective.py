@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
+from sklearn import clone
 
 import scalegmrf as sg
-from scalegmrf.em.floors import NoiseVariance
 from scalegmrf.em.run import Progress
 from scalegmrf.fitting.convergence import has_stalled
 from tests import reference
@@ -29,13 +29,14 @@ FIXED_SUPPORTS = [
 @pytest.mark.parametrize("precision", FIXED_SUPPORTS, ids=range(len(FIXED_SUPPORTS)))
 @given(
     seed=st.integers(0, 2**32 - 1),
-    reg_covar=st.sampled_from([None, 0, NoiseVariance(0.01), NoiseVariance(1)]),
+    reg_covar=st.sampled_from([None, 0, 0.01, 1]),
     zero_mean=st.booleans(),
 )
 def test_exact_em_on_a_fixed_support_never_falls(precision, seed, reg_covar, zero_mean):
     X, _ = clusters(600, seed=seed, spread=0.7)
     options = {"reg_covar": reg_covar, "zero_mean": zero_mean, "random_state": seed}
     model = sg.GMRFMixture(4, precision=precision, exact=True, tol=0, max_iter=12, **options)
+    model._noise_variance = reg_covar
     assert np.diff(model.fit(X).lower_bounds_).min() > -1e-8
 
 
@@ -46,12 +47,14 @@ def test_a_patch_prior_climbs_at_every_step():
     assert np.diff(prior.mixture.lower_bounds_).min() > 0
 
 
-@pytest.mark.parametrize(("reg_covar", "noise"), [(NoiseVariance(0.5), 0.5), (0.5, 0)])
+@pytest.mark.parametrize(("reg_covar", "noise"), [(0.5, 0.5), (0.5, 0)])
 def test_only_a_floor_that_stands_for_noise_enters_the_e_step(reg_covar, noise):
     X, _ = clusters()
     start = given_start(X, 3)
     start["precisions_init"] *= np.array([0.5, 1, 2])[:, None, None]
     model = sg.GMRFMixture(3, precision=sg.Dense(), reg_covar=reg_covar, max_iter=1, **start)
+    model._noise_variance = noise
+    model = clone(model)
     traces = np.trace(start["precisions_init"], axis1=1, axis2=2)
     joint = reference.log_joint(X, *start.values()) - noise * traces / 2
     assert_allclose(model.fit(X).lower_bound_, logsumexp(joint, axis=1).mean())

@@ -90,5 +90,5 @@ def test_a_cut_gains_what_two_gaussians_do_over_one():
 def test_a_gaussian_hides_no_cluster(n_rows, n):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n_rows, n))
-    component = Component.from_dense(np.zeros(n), np.eye(n))
+    component = Component.of(np.zeros(n), np.eye(n))
     assert hidden_cluster(X, np.ones(n_rows), component, np.eye(n), rng).gain < 10

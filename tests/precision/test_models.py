@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 from sklearn.decomposition import PCA
 
+from benchmarks.dense_problems import estimate_densely
 from scalegmrf import DebiasedGlasso, Dense, Glasso, KnownSupport, LowRank, grid_support
 from scalegmrf.datasets import laplacian_precision, sample_gmrf
 from scalegmrf.precision.base import Problem
@@ -43,14 +44,14 @@ def three_problems():
 
 
 def estimate(model, S, n_samples=100, device=None, **warm):
-    return model.estimate([Problem(7, S, n_samples, **warm)], device)[0]
+    return estimate_densely(model, [Problem(7, S, n_samples, **warm)], device)[0]
 
 
 @every_model
 def test_estimates_depend_on_neither_grouping_nor_pickling(make):
     problems, model = three_problems(), make(12)
-    for problem, together in zip(problems, model.estimate(problems), strict=True):
-        (alone,) = pickle.loads(pickle.dumps(model)).estimate([problem])
+    for problem, together in zip(problems, estimate_densely(model, problems), strict=True):
+        (alone,) = estimate_densely(pickle.loads(pickle.dumps(model)), [problem])
         assert np.array_equal(alone.precision, together.precision)
         assert together.warning is None
         assert np.array_equal(problem.covariance, three_problems()[problem.component].covariance)
@@ -61,9 +62,9 @@ def test_estimates_depend_on_neither_grouping_nor_pickling(make):
 def test_a_device_gives_the_cpus_model_in_batches_of_any_size(name, open_device):
     problems, model, device = three_problems(), MODELS[name](12), open_device()
     unseen = sample_covariance(50, 12, seed=9)
-    expected = model.estimate(problems)
+    expected = estimate_densely(model, problems)
     for memory in (device.memory, 1):
-        found = model.estimate(problems, replace(device, memory=memory))
+        found = estimate_densely(model, problems, replace(device, memory=memory))
         for cpu, other in zip(expected, found, strict=True):
             assert np.array_equal(cpu.precision != 0, other.precision != 0)
             assert other.warning is None
@@ -76,9 +77,9 @@ def test_a_device_gives_the_cpus_model_in_batches_of_any_size(name, open_device)
 def test_a_singular_component_does_not_disturb_its_batch(open_device):
     model, problems = KnownSupport(grid_support(12, 7)), three_problems()
     problems[1] = Problem(1, sample_covariance(3, 12), 3)
-    found = model.estimate(problems, open_device())
+    found = estimate_densely(model, problems, open_device())
     assert [item.warning is None for item in found] == [True, False, True]
-    for cpu, other in zip(model.estimate(problems), found, strict=True):
+    for cpu, other in zip(estimate_densely(model, problems), found, strict=True):
         np.testing.assert_allclose(other.precision, cpu.precision, rtol=1e-5, atol=1e-6)
 
 
@@ -159,10 +160,10 @@ def test_each_component_may_have_its_own_support_and_reads_only_the_pattern():
     masks = [grid_support(12, 3).mask, grid_support((3, 4), 3).mask, np.eye(12, dtype=bool)]
     model = KnownSupport([grid_support(12, 3), sparse.csr_array(masks[1]), masks[2].tolist()])
     model.check(12, 3)
-    pattern = model.pattern(12)
+    pattern = model.pattern(12).mask
     assert np.array_equal(pattern, masks[0] | masks[1])
     problems = [replace(p, covariance=p.covariance * pattern) for p in three_problems()][::-1]
-    for problem, found in zip(problems, model.estimate(problems), strict=True):
+    for problem, found in zip(problems, estimate_densely(model, problems), strict=True):
         mask = masks[problem.component]
         assert support_violation(found.precision, problem.covariance, mask) < 1e-6
         assert found.n_parameters == np.triu(mask).sum()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.counting import counting_device
+from benchmarks.dense_problems import estimate_densely
 from scalegmrf import DebiasedGlasso, KnownSupport, grid_support
 from scalegmrf.precision.base import Problem
 from tests.optimality import patch_covariance
@@ -23,7 +24,7 @@ def two_samples(seed):
 
 def warm_problem(model, seed, allowed_gap):
     first, second = two_samples(seed)
-    (last,) = model.estimate([Problem(seed, first, 1500, allowed_gap=1e-3)])
+    (last,) = estimate_densely(model, [Problem(seed, first, 1500, allowed_gap=1e-3)])
     return Problem(seed, (first + second) / 2, 3000, last.precision, last.state, allowed_gap)
 
 
@@ -36,7 +37,9 @@ def test_a_rough_m_step_gives_the_cpus_estimates_in_few_launches(
 ):
     model, (device, counts) = MODELS[name], counting_device()
     problems = [warm_problem(model, seed, allowed_gap) for seed in range(2)]
-    for cpu, found in zip(model.estimate(problems), model.estimate(problems, device), strict=True):
+    for cpu, found in zip(
+        estimate_densely(model, problems), estimate_densely(model, problems, device), strict=True
+    ):
         assert np.abs(found.precision - cpu.precision).max() < rtol * cpu.precision.max()
         assert found.log_det == pytest.approx(np.linalg.slogdet(found.precision)[1], abs=1e-7)
     assert 0 < counts.launches <= most_launches
@@ -46,7 +49,9 @@ def test_a_rough_m_step_gives_the_cpus_estimates_in_few_launches(
 def test_an_exact_m_step_gives_the_cpus_estimates():
     model, (device, counts) = MODELS["window"], counting_device()
     problems = [warm_problem(model, seed, 0) for seed in range(2)]
-    for cpu, found in zip(model.estimate(problems), model.estimate(problems, device), strict=True):
+    for cpu, found in zip(
+        estimate_densely(model, problems), estimate_densely(model, problems, device), strict=True
+    ):
         assert np.abs(found.precision - cpu.precision).max() < 1e-6 * cpu.precision.max()
     assert counts.launches > 0
 
@@ -57,7 +62,9 @@ def test_a_nearly_singular_component_does_not_hold_up_the_device(shared):
     rows = np.random.default_rng(0).normal(size=(8, 64))
     model = KnownSupport(support if shared else [support, grid_support((8, 8), 3)])
     problems = [Problem(k, np.cov(rows.T) + 1e-6 * np.eye(64), 8) for k in range(2)]
-    for cpu, found in zip(model.estimate(problems), model.estimate(problems, device), strict=True):
+    for cpu, found in zip(
+        estimate_densely(model, problems), estimate_densely(model, problems, device), strict=True
+    ):
         assert np.abs(found.precision - cpu.precision).max() < 1e-4 * cpu.precision.max()
     assert counts.launches < 50_000
 
@@ -65,7 +72,7 @@ def test_a_nearly_singular_component_does_not_hold_up_the_device(shared):
 def test_index_tables_go_to_the_device_once():
     model, (device, counts) = MODELS["window"], counting_device()
     problems = [warm_problem(model, 0, 1e-3)]
-    model.estimate(problems, device)
+    estimate_densely(model, problems, device)
     counts.bytes_transferred = 0
-    model.estimate(problems, device)
+    estimate_densely(model, problems, device)
     assert counts.bytes_transferred < 8 * 3.1 * (5106 + 192)  # S and the start go, and Q returns

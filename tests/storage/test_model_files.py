@@ -42,6 +42,7 @@ def test_a_version_1_model_opens_whole():
     [
         sg.KnownSupport(scipy.sparse.eye_array(6)),
         sg.KnownSupport([np.eye(6, dtype=bool), sg.grid_support(6, window=3)]),
+        sg.Glasso(scipy.sparse.csr_array(np.full((6, 6), 0.05))),
         sg.DebiasedGlasso(np.full((6, 6), 0.3), ridge=np.float32(0.5)),
     ],
 )
@@ -50,6 +51,17 @@ def test_a_loaded_model_refits_as_the_original_does(precision, tmp_path):
     model = sg.GMRFMixture(2, precision=precision, means_init=X[[0, -1]]).fit(X)
     model.save(tmp_path / "no suffix")
     assert sg.load(tmp_path / "no suffix").fit(X).lower_bounds_ == model.lower_bounds_
+
+
+def test_a_version_2_model_opens_whole():
+    """Fitted, with no floor, to the first square of rows above."""
+    square = np.array([[1, 1, 1], [1, -1, 1], [-1, 1, -1], [-1, -1, -1], [0, 0, 2], [0, 0, -2]])
+    path = FIXTURE.with_name("mixture-v2.npz")
+    model, precision = sg.load(path), np.linalg.inv(square.T @ square / 6)
+    assert archive.read_record(path).version == 2
+    assert model.precision.support == sg.Support(np.eye(3, k=2))
+    assert_allclose(model.precisions_[0], precision, atol=1e-8)
+    assert_allclose(model.partial_fit(np.zeros((6, 3))).precisions_[0], 2 * precision, atol=1e-8)
 
 
 def test_saving_refuses_to_overwrite_unless_told(tmp_path):
@@ -99,13 +111,13 @@ def test_foreign_files_are_told_apart(tmp_path):
     (tmp_path / "empty").touch()
     np.savez(tmp_path / "plain.npz", a=1)
     np.savez(tmp_path / "objects.npz", header=np.array([MakesAFolder()]))
-    archive.write_record(tmp_path / "newer", replace(archive.read_record(FIXTURE), version=2))
+    archive.write_record(tmp_path / "newer", replace(archive.read_record(FIXTURE), version=3))
     for name, message in {
         "pickle": "is a pickle",
         "empty": "is empty",
         "plain.npz": "not scalegmrf's",
         "objects.npz": "not numeric",
-        "newer": "version 2.*Upgrade",
+        "newer": "version 3.*Upgrade",
     }.items():
         with pytest.raises(sg.FormatError, match=message):
             sg.load(tmp_path / name)

@@ -2,12 +2,11 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 from sklearn.utils import check_scalar
 
-from scalegmrf.em.floors import NoiseVariance
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.mixture import GMRFMixture
@@ -79,14 +78,13 @@ def fit_patch_prior(
         "tol": max(_TOLERANCE_PER_VALUE * rows.n_columns, _TOLERANCE_PER_OVERFIT * overfit),
     }
     options = defaults | mixture_options
-    if isinstance(options["reg_covar"], Real):
-        options["reg_covar"] = NoiseVariance(options["reg_covar"])
     mixture = GMRFMixture(
         n_components=n_components,
         precision=KnownSupport(window) if precision is None else precision,
         storage_options=storage_options,
         **options,
     )
+    mixture._noise_variance = mixture.reg_covar
     with nullcontext() if judge is None else watching(judge.look):
         mixture.fit(rows)
     if judge is not None:

@@ -1,4 +1,4 @@
-"""The policy of a fit: which rows the next step reads, when components move, and when it stops.
+"""The default policy: growing batches, shortlists, and merges and splits.
 
 One idea runs through it. Parameters fitted to B rows lose about d / 2B nats to sampling, so it is
 not worth refining them much further than that. When a step's gain is small beside that loss, the
@@ -6,23 +6,20 @@ run first tries moving components, then doubles its batch, and at the last size 
 """
 
 import math
-from dataclasses import astuple, dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 from scalegmrf.em import shortlist
 from scalegmrf.em.moves import Moves
-from scalegmrf.em.run import Iterate, Objective, Phase, Progress, Run, Step
-from scalegmrf.fitting.convergence import PATIENCE, Stop, afresh, has_stalled, measured
+from scalegmrf.em.run import Iterate, Phase, Progress, Run
+from scalegmrf.fitting.convergence import PATIENCE, afresh, has_stalled, measured
 from scalegmrf.fitting.move_choice import growth, merges_and_splits, reseeding
-from scalegmrf.fitting.settings import Settings
-from scalegmrf.fitting.steps import Expectation, Pass, Scoring, Steps
+from scalegmrf.fitting.schedules.interface import Schedule, recorded
+from scalegmrf.fitting.steps import Expectation, Pass, Scoring
 
 ROUGH_GAP = 1e-3
 """The duality gap of an M-step on sampled rows, far below what sampling costs."""
 _LEAST_BATCH_ROWS = 2**15  # twice the monitor's; a smaller step is mostly fixed costs
-# The next five were chosen on RGB patches with K = 200, by likelihood against time.
-_ROWS_PER_ENTRY = 16  # in a component's first batch, for each entry in a row of its precision
-_LEAST_MEMORY = 1.5  # first batches' worth of rows that shape even a small component
+# The next three were chosen on RGB patches with K = 200, by likelihood against time.
 _DISCOUNT = 0.3  # on the last step's statistics, which steadies a batch at little lag
 _WORTHWHILE_SHARE = 0.05  # of the loss to sampling; a smaller gain comes cheaper from more rows
 _GROWTH = 0.3  # share of the components split at each step, so that each settles for a few
@@ -34,42 +31,23 @@ _MISSES_PER_NAT = 0.7  # the rate at which misses grow as lists narrow, measured
 _MOST_NARROWING = 2.5  # nats; narrower lists save little beside the pivots
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """Pure decisions about a run on ``n_rows`` rows."""
+class StepwiseSchedule(Schedule):
+    """Spends on each step only what its rows can repay."""
 
-    settings: Settings
-    n_rows: int
-    rows_per_component: float
-    """In the first batch."""
-
-    @classmethod
-    def of(cls, steps: Steps) -> Self:
-        entries_per_column = len(steps.pattern.entries) / steps.data.n_columns
-        return cls(steps.settings, steps.data.n_rows, _ROWS_PER_ENTRY * entries_per_column)
+    start_gap, searches = ROUGH_GAP, True
 
     def begin(self, iterate: Iterate) -> Run:
-        """A run that has taken no step."""
-        width = None if self.settings.exact else shortlist.FIRST_WIDTH - self._narrowing(iterate)
-        batch_rows = self.first_batch(len(iterate.parameters.weights))
-        return self.with_moves(Run(iterate, batch_rows, shortlist_width=width))
-
-    def with_moves(self, run: Run) -> Run:
-        """``run``, allowed to merge and split components if the settings leave their order open."""
-        if not self.settings.may_reorder:
-            return run
-        most = math.ceil(self.settings.n_components / _COMPONENTS_PER_MOVE)
-        return replace(run, most_moves=most, progress=Progress())
+        n_components, moves = len(iterate.parameters.weights), 0
+        if self.settings.may_reorder:
+            moves = math.ceil(self.settings.n_components / _COMPONENTS_PER_MOVE)
+        width = shortlist.FIRST_WIDTH - self._narrowing(iterate)
+        return Run(iterate, self.first_batch(n_components), most_moves=moves, shortlist_width=width)
 
     def first_batch(self, n_components: int) -> int | None:
-        """The rows that a step needs for so many components; None if that is most of them."""
-        if self.settings.exact:
-            return None
         rows = self.rows_per_component * n_components
         return self._batch(max(math.ceil(rows), _LEAST_BATCH_ROWS))
 
     def choose_pass(self, run: Run) -> Pass:
-        """The next E-step."""
         listed = run.shortlist_width is not None and shortlist.pays_off(run.latest.parameters)
         follows_batch = bool(run.history) and not run.history[-1].objective.is_whole
         is_batch = run.batch_rows is not None
@@ -78,23 +56,22 @@ class Schedule:
             run.batch_rows,
             Scoring.SHORTLIST if listed else Scoring.ALL,
             discount=_DISCOUNT if is_batch else 0.0,
-            memory=_LEAST_MEMORY * self.rows_per_component,
+            memory=self.memory,
             is_monitored=run.phase is not Phase.GROWING and (is_batch or follows_batch),
-            allowed_gap=0.0 if self.settings.exact else allowed_gap,
+            allowed_gap=allowed_gap,
             most_missed=_MOST_MISSED * math.exp(_MISSES_PER_NAT * self._narrowing(run.latest)),
         )
 
     def review(self, run: Run, found: Expectation) -> tuple[Run, Moves | None]:
-        """Record an E-step, and choose the moves for its M-step; None if a trial was undone."""
         run = replace(run, shortlist_width=found.shortlist_width)
         if run.phase is Phase.GROWING:
-            return self._grow(_recorded(run, 0, found.objective), found)
+            return self._grow(recorded(run, 0, found.objective), found)
         reseeded = reseeding(run.latest, found)
         if run.phase is Phase.TRIAL:
             run = self._follow_trial(run, found)
             return run, (None if run.latest is run.best and run.progress.gain < 0 else reseeded)
-        run = measured(run, found, plain=self.settings.exact)
-        run = _recorded(run, found.n_rows, found.objective)
+        run = measured(run, found)
+        run = recorded(run, found.n_rows, found.objective)
         run = replace(run, n_reseeded=run.n_reseeded + len(reseeded.splits))
         if reseeded and run.batch_rows is None:
             return afresh(run), reseeded
@@ -111,48 +88,6 @@ class Schedule:
             return run, Moves()
         return afresh(replace(run, batch_rows=self._batch(2 * run.batch_rows))), reseeded
 
-    def stop(self, run: Run) -> Stop | None:
-        """Why the run is over, or None if it is not."""
-        may_end = run.phase is Phase.CLIMBING and self._is_last_size(run)
-        if may_end and has_stalled(run.progress, self.settings.tol):
-            return Stop.PAST_ITS_BEST if run.progress.steps_behind >= PATIENCE else Stop.CONVERGED
-        rows_after_next = sum(step.n_rows for step in run.history) + (run.batch_rows or self.n_rows)
-        if (
-            run.phase is not Phase.GROWING
-            and rows_after_next > self.settings.max_iter * self.n_rows
-        ):
-            return Stop.OUT_OF_PASSES
-        return None
-
-    def passes(self, run: Run) -> float:
-        """How many times over the run has read the rows, since its start."""
-        return sum(step.n_rows for step in run.history) / self.n_rows
-
-    def passes_left(self, run: Run) -> float:
-        """A guess for the progress bar, supposing that gains go on shrinking at the same rate."""
-        if self.stop(run):
-            return 0.0
-        (gain, outlook, _, _), tol = astuple(run.progress), self.settings.tol
-        guess = math.inf if tol == 0 else PATIENCE + 2.0 * (run.batch_rows is not None)
-        if run.batch_rows is None and 0 < tol < gain and outlook > 0:
-            guess = 1 + math.log(tol / gain) / math.log(outlook / (gain + outlook))
-        return min(guess, self.settings.max_iter - self.passes(run))
-
-    def lower_bounds(self, run: Run) -> tuple[float, ...]:
-        """The objective at the end of each pass's worth of rows.
-
-        Values from the monitor are shifted to agree with the last step that measured both.
-        """
-        steps = [step for step in run.history if step.n_rows]
-        both = [step.objective for step in steps if step.objective.on_monitor is not None]
-        anchor = next((each for each in both if each.is_whole), both[-1] if both else None)
-        offset = 0.0 if anchor is None else anchor.on_rows - (anchor.on_monitor or 0.0)
-        bounds, rows = {}, 0
-        for step in steps:
-            rows, (on_rows, is_whole, on_monitor) = rows + step.n_rows, astuple(step.objective)
-            bounds[(rows - 1) // self.n_rows] = on_rows if is_whole else on_monitor + offset
-        return tuple(bounds.values())
-
     def _narrowing(self, iterate: Iterate) -> float:
         """Nats off the shortlists' width. Misses may cost in step with what sampling costs anyway.
 
@@ -162,10 +97,6 @@ class Schedule:
         n_free = parameters.n_parameters * self.settings.n_components / len(parameters.weights)
         excess = max(n_free / (2 * self.n_rows) / _LOSS_AT_FIRST_WIDTH, 1)
         return min(math.log(excess) / _MISSES_PER_NAT, _MOST_NARROWING)
-
-    def _is_last_size(self, run: Run) -> bool:
-        """Whether more rows are not to be had, or could gain nothing beside ``tol``."""
-        return run.batch_rows is None or run.progress.sampling_loss < self.settings.tol / 10
 
     def _batch(self, rows: int) -> int | None:
         return rows if 2 * rows <= self.n_rows else None
@@ -188,16 +119,12 @@ class Schedule:
         behind, gain = run.progress.steps_behind + 1, found.objective - before
         if behind < PATIENCE:
             run = replace(run, progress=replace(run.progress, steps_behind=behind))
-            return _recorded(run, found.n_rows, before)
+            return recorded(run, found.n_rows, before)
         without_moves = min(PATIENCE * max(run.progress.gain, 0), run.progress.outlook)
         run = replace(run, phase=Phase.CLIMBING, progress=Progress())
         if gain > 0:
             trial_gain = max(gain - without_moves, 0.0)
             run = replace(run, best=run.latest, best_objective=found.objective)
-            return _recorded(replace(run, trial_gain=trial_gain), found.n_rows, found.objective)
+            return recorded(replace(run, trial_gain=trial_gain), found.n_rows, found.objective)
         run = replace(run, latest=best, most_moves=run.most_moves // 4)
-        return _recorded(replace(run, progress=Progress(-math.inf)), found.n_rows, before)
-
-
-def _recorded(run: Run, n_rows: int, objective: Objective) -> Run:
-    return replace(run, history=(*run.history, Step(n_rows, objective)))
+        return recorded(replace(run, progress=Progress(-math.inf)), found.n_rows, before)

@@ -1,0 +1,1 @@
+"""The E-step on one block, for training and for prediction. `choice` picks the implementation."""

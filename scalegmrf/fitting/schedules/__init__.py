@@ -1,0 +1,1 @@
+"""The policies of a fit. `choice` picks one."""

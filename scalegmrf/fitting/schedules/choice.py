@@ -1,0 +1,12 @@
+"""The one place that decides which schedule a fit follows."""
+
+from scalegmrf.fitting.schedules.interface import Schedule
+from scalegmrf.fitting.schedules.plain import PlainSchedule
+from scalegmrf.fitting.schedules.stepwise import StepwiseSchedule
+from scalegmrf.fitting.steps import Steps
+
+
+def schedule_for(steps: Steps) -> Schedule:
+    kind = PlainSchedule if steps.settings.exact else StepwiseSchedule
+    data = steps.data
+    return kind(steps.settings, data.n_rows, len(steps.pattern.entries) / data.n_columns)
