@@ -25,15 +25,15 @@ from benchmarks.dense_problems import estimate_densely
 from examples.bsds import output_folder, parser_for
 from scalegmrf.backend import Device
 from scalegmrf.em import shortlist
-from scalegmrf.em.device_e_step import DeviceMixture
+from scalegmrf.em.device.mixture import DeviceMixture
 from scalegmrf.em.parameters import Parameters
-from scalegmrf.em.quadratic_forms import Scorer
-from scalegmrf.em.responsibilities import NEGLIGIBLE, responsibilities
+from scalegmrf.em.scoring.quadratic_forms import Scorer
+from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE, responsibilities
 from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from scalegmrf.em.statistics import Pattern, summarise
-from scalegmrf.engine.blas import one_blas_thread
-from scalegmrf.engine.gpu import gpu_failures, gpu_status, on_gpu
-from scalegmrf.engine.rates import seconds
+from scalegmrf.engine.gpus.gpu import gpu_failures, gpu_status, on_gpu
+from scalegmrf.engine.gpus.rates import seconds
+from scalegmrf.engine.runners.blas import one_blas_thread
 from scalegmrf.precision.base import PrecisionModel, Problem
 from scalegmrf.support import entries_of
 

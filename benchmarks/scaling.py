@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 import scalegmrf as sg
 from benchmarks.processes import in_new_process, peak_gigabytes
 from examples.bsds import Ledger, output_folder, parser_for, photographs
-from scalegmrf.em.quadratic_forms import Scorer
+from scalegmrf.em.scoring.quadratic_forms import Scorer
 
 N_COMPONENTS = 200
 ROUNDS = 3

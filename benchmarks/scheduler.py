@@ -21,7 +21,7 @@ from distributed import Client, Scheduler, Worker
 from examples.bsds import output_folder, parser_for
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.interface import Block, Rows
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
 from scalegmrf.storage.stored_rows import StoredRows
 
 WORKERS_PER_PROCESS = 64  # more would run out of file descriptors for their connections

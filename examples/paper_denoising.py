@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import scalegmrf as sg
 from examples.bsds import Ledger, photographs, psnr, with_noise
-from scalegmrf.engine.blas import one_blas_thread
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.blas import one_blas_thread
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.imaging.epll.denoising import Plan, denoise_tile
 from scalegmrf.imaging.epll.patch_step import Effort, PatchStep
 from scalegmrf.imaging.prior import spectra_of

@@ -32,7 +32,7 @@ def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
 
             return GMRF._from_record(record)
         if record.kind == "gaussian_mixture":
-            from scalegmrf.estimators.drop_in import GaussianMixture
+            from scalegmrf.estimators.drop_in.estimator import GaussianMixture
 
             return GaussianMixture._from_record(record)
         if record.kind == "prior":

@@ -151,7 +151,7 @@ def doctor(
     scheduler: Scheduler = None,
 ) -> None:
     """Report each worker's versions, GPU and access to a store. Exits with 1 on a fault."""
-    from scalegmrf.engine.doctor import examine
+    from scalegmrf.cli.doctor import examine
 
     here = examine()[0].versions
     with connected(scheduler):

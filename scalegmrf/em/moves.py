@@ -8,8 +8,8 @@ import scipy.linalg
 
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.em.quadratic_forms import Scorer
-from scalegmrf.em.scoring_kernels import score_pairs
+from scalegmrf.em.scoring.kernels import score_pairs
+from scalegmrf.em.scoring.quadratic_forms import Scorer
 from scalegmrf.symmetric import symmetric
 
 _COMPONENTS_AT_ONCE = 256  # bounds the tables of pairs

@@ -15,15 +15,15 @@ import numpy as np
 
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.em.quadratic_forms import Quadratics, Scorer
-from scalegmrf.em.responsibilities import (
+from scalegmrf.em.scoring.kernels import score_all, score_grid, score_pairs
+from scalegmrf.em.scoring.quadratic_forms import Quadratics, Scorer
+from scalegmrf.em.scoring.responsibilities import (
     Candidates,
     Responsibilities,
     candidates,
     cutoff,
     standardise,
 )
-from scalegmrf.em.scoring_kernels import score_all, score_grid, score_pairs
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
 from scalegmrf.jit import kernel
 
@@ -172,7 +172,7 @@ class Shortlists:
 def listed_responsibilities(
     X: np.ndarray, lists: Lists, scorer: Scorer, negligible: float
 ) -> tuple[Responsibilities, Audit]:
-    """As ``em.responsibilities`` would find them, if each row's components are on its list."""
+    """As ``responsibilities`` would find them, if each row's components are on its list."""
     Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
     scores = score_pairs(Z, scorer.screen, *lists)
     errors = (energies, scorer.error_slopes, scorer.error_offsets)

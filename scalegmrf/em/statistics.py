@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from scalegmrf.em.responsibilities import Responsibilities
+from scalegmrf.em.scoring.responsibilities import Responsibilities
 from scalegmrf.jit import kernel
 from scalegmrf.simd import fma, load, splat, store
 from scalegmrf.symmetric import all_entries

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from scalegmrf.engine.runner import task
+from scalegmrf.engine.runners.runner import task
 
 
 class Weighted(NamedTuple):

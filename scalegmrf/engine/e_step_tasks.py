@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from scalegmrf.backend import Device
-from scalegmrf.em.device_e_step import DeviceMixture
+from scalegmrf.em.device.mixture import DeviceMixture
 from scalegmrf.em.e_step.interface import EStep, Outcome, Request, Summary
 from scalegmrf.em.shortlist import Lists
-from scalegmrf.engine.gpu import GpuStatus, gpu_failures, on_gpu, place_in_queue
+from scalegmrf.engine.gpus.gpu import GpuStatus, gpu_failures, on_gpu, place_in_queue
+from scalegmrf.engine.gpus.placement import Placement, Stage
+from scalegmrf.engine.gpus.rates import Rates, seconds
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.placement import Placement, Stage
-from scalegmrf.engine.rates import Rates, seconds
 from scalegmrf.engine.rows.interface import Block, Rows
-from scalegmrf.engine.runner import despite_lost_workers
+from scalegmrf.engine.runners.runner import despite_lost_workers
 
 _LONGEST_QUEUE = 3  # keeps a GPU busy; any further thread does better to work on its own core
 _SAVING_OF_SHORTLISTS = 3  # measured on colour patches with K = 200

@@ -11,10 +11,10 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.em.component_updates import Problems, Update, maximize
 from scalegmrf.em.parameters import Component
-from scalegmrf.engine.gpu import GpuStatus, gpu_failures, on_gpu
-from scalegmrf.engine.placement import Placement, Stage
-from scalegmrf.engine.rates import Rates, Share, balance, seconds, share_out
-from scalegmrf.engine.runner import Runner, despite_lost_workers, run_task
+from scalegmrf.engine.gpus.gpu import GpuStatus, gpu_failures, on_gpu
+from scalegmrf.engine.gpus.placement import Placement, Stage
+from scalegmrf.engine.gpus.rates import Rates, Share, balance, seconds, share_out
+from scalegmrf.engine.runners.runner import Runner, despite_lost_workers, run_task
 from scalegmrf.precision.base import PrecisionModel
 
 _GROUPS_PER_THREAD = 4  # solves differ in length, so spare groups keep the threads busy

@@ -11,8 +11,8 @@ from scalegmrf.em.e_step.interface import EStep
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.interface import Block, Rows
 from scalegmrf.engine.rows.kinds import is_instance
-from scalegmrf.engine.runner import Runner, run_task
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
+from scalegmrf.engine.runners.runner import Runner, run_task
 
 Output = Callable[[np.ndarray, EStep], np.ndarray]
 

@@ -21,7 +21,7 @@ from scalegmrf.engine.rows.checksums import Checksums
 from scalegmrf.engine.rows.interface import Block, Rows, Transform
 from scalegmrf.engine.rows.kinds import is_dask_array, is_stored
 from scalegmrf.engine.rows.sliced import SlicedRows
-from scalegmrf.engine.runner import (
+from scalegmrf.engine.runners.runner import (
     Runner,
     WorkerLostError,
     despite_lost_workers,

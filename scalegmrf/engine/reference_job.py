@@ -6,11 +6,11 @@ from scalegmrf.em.component_updates import Problems, Update
 from scalegmrf.em.e_step.choice import e_step_for
 from scalegmrf.em.e_step.interface import Request
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.em.responsibilities import NEGLIGIBLE
+from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE
 from scalegmrf.em.statistics import Pattern
 from scalegmrf.engine.e_step_tasks import EStepTask
+from scalegmrf.engine.gpus.rates import Rates
 from scalegmrf.engine.m_step_tasks import m_step_rates
-from scalegmrf.engine.rates import Rates
 from scalegmrf.engine.rows.interface import Block
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.support import entries_of, grid_support

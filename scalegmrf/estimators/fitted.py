@@ -13,8 +13,8 @@ from scalegmrf.em.e_step.incomplete import IncompleteEStep
 from scalegmrf.em.e_step.interface import EStep
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.run import Iterate
-from scalegmrf.engine.blas import one_blas_thread
 from scalegmrf.engine.rows.interface import Rows
+from scalegmrf.engine.runners.blas import one_blas_thread
 from scalegmrf.fitting.streaming import Seen
 from scalegmrf.limits import check_memory
 

@@ -14,12 +14,12 @@ from scalegmrf.em.e_step.incomplete import IncompleteEStep
 from scalegmrf.em.e_step.interface import EStep
 from scalegmrf.engine.rows.containers import as_rows
 from scalegmrf.engine.rows.interface import Rows
-from scalegmrf.estimators.default_precision import with_default_precision
-from scalegmrf.estimators.graphs import Edge
+from scalegmrf.estimators.arguments.default_precision import with_default_precision
+from scalegmrf.estimators.arguments.near_misses import explaining_near_misses, refuse_unknown
+from scalegmrf.estimators.arguments.validation import check_columns
 from scalegmrf.estimators.mixture import GMRFMixture
-from scalegmrf.estimators.near_misses import explaining_near_misses, refuse_unknown
 from scalegmrf.estimators.persistence import from_record, to_record
-from scalegmrf.estimators.validation import check_columns
+from scalegmrf.estimators.queries.graphs import Edge
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.storage.archive import Record, write_record
 from scalegmrf.storage.locations import Location, StorageOptions

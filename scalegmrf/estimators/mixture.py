@@ -17,23 +17,23 @@ from scalegmrf.engine import outputs
 from scalegmrf.engine.rows.containers import as_rows, rereadable
 from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.engine.rows.kinds import is_dask_frame
-from scalegmrf.estimators import conversion, imputation, submodels
-from scalegmrf.estimators.credentials import DiscreetEstimator
-from scalegmrf.estimators.data_warnings import warn_of_batches, warn_of_collinear_columns
-from scalegmrf.estimators.default_precision import with_default_precision
-from scalegmrf.estimators.fitted import Fitted, read_only
-from scalegmrf.estimators.given_parameters import given_parameters
-from scalegmrf.estimators.graphs import Edge, edge_list, partial_correlations
-from scalegmrf.estimators.model_records import pack_model
-from scalegmrf.estimators.near_misses import explaining_near_misses, refuse_unknown
-from scalegmrf.estimators.training import train, train_further
-from scalegmrf.estimators.validation import (
+from scalegmrf.estimators.arguments.credentials import DiscreetEstimator
+from scalegmrf.estimators.arguments.data_warnings import warn_of_batches, warn_of_collinear_columns
+from scalegmrf.estimators.arguments.default_precision import with_default_precision
+from scalegmrf.estimators.arguments.given_parameters import given_parameters
+from scalegmrf.estimators.arguments.near_misses import explaining_near_misses, refuse_unknown
+from scalegmrf.estimators.arguments.validation import (
     check_columns,
     checked_names,
     checked_settings,
     fixed_parts,
     precision_model,
 )
+from scalegmrf.estimators.fitted import Fitted, read_only
+from scalegmrf.estimators.queries import conversion, imputation, submodels
+from scalegmrf.estimators.queries.graphs import Edge, edge_list, partial_correlations
+from scalegmrf.estimators.records.models import pack_model
+from scalegmrf.estimators.training import train, train_further
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.storage.archive import Record, write_record
 from scalegmrf.storage.locations import Location, StorageOptions

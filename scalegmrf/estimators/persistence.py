@@ -1,7 +1,7 @@
 """A fitted ``GMRFMixture`` to and from a record, for the files that hold one."""
 
 from scalegmrf.estimators.mixture import GMRFMixture
-from scalegmrf.estimators.model_records import unpack_model
+from scalegmrf.estimators.records.models import unpack_model
 from scalegmrf.storage.archive import Record
 
 

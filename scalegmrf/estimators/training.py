@@ -16,17 +16,17 @@ from sklearn.utils import check_random_state
 
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.run import Iterate, Objective, Run
-from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.placement import Placement
 from scalegmrf.engine.rows.checksums import RowsChangedError
 from scalegmrf.engine.rows.interface import Rows
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.blas import one_blas_thread
+from scalegmrf.engine.runners.choice import current_runner
 from scalegmrf.engine.survey import digest
 from scalegmrf.errors import warn
-from scalegmrf.estimators.arguments import encode
+from scalegmrf.estimators.arguments.validation import check_enough_rows, check_observed
 from scalegmrf.estimators.fitted import Fitted
-from scalegmrf.estimators.validation import check_enough_rows, check_observed
+from scalegmrf.estimators.records.encoding import encode
 from scalegmrf.fitting.convergence import Stop, outcome
 from scalegmrf.fitting.restarts import best_run
 from scalegmrf.fitting.schedules.choice import schedule_for

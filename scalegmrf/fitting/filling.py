@@ -10,11 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from scalegmrf.em.incomplete_rows import Conditionals
+from scalegmrf.em.missing.incomplete_rows import Conditionals
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters
-from scalegmrf.em.quadratic_forms import Scorer
-from scalegmrf.em.responsibilities import hard_assignment
+from scalegmrf.em.scoring.quadratic_forms import Scorer
+from scalegmrf.em.scoring.responsibilities import hard_assignment
 from scalegmrf.em.spacing import fences, without_wild
 from scalegmrf.em.statistics import Pattern
 from scalegmrf.engine.passes import pairwise_sum

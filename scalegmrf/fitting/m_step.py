@@ -8,9 +8,9 @@ from scalegmrf.em.component_updates import Update
 from scalegmrf.em.floors import collapsed
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.m_step_tasks import solve_updates
-from scalegmrf.engine.placement import Placement
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.fitting.settings import Settings
 
 

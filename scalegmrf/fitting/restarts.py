@@ -10,7 +10,7 @@ from scalegmrf.em.run import Phase, Run
 from scalegmrf.fitting.convergence import outcome
 from scalegmrf.fitting.loop import climb
 from scalegmrf.fitting.schedules.choice import schedule_for
-from scalegmrf.fitting.starts import first_run
+from scalegmrf.fitting.starts.first_run import first_run
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.watching import remark
 from scalegmrf.progress import progress

@@ -14,13 +14,13 @@ from scalegmrf.em.floors import Floor
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.moves import Moves, pull_apart
 from scalegmrf.em.parameters import Parameters
-from scalegmrf.em.responsibilities import NEGLIGIBLE
 from scalegmrf.em.run import Iterate, Objective
+from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE
 from scalegmrf.em.shortlist import SignatureModel
 from scalegmrf.em.statistics import Pattern, Statistics
 from scalegmrf.engine.e_step_tasks import mean_log_likelihood, sum_e_step
+from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.passes import Table
-from scalegmrf.engine.placement import Placement
 from scalegmrf.fitting.m_step import best_parameters, matched_to_weights
 from scalegmrf.fitting.settings import Settings
 from scalegmrf.fitting.surveyed_rows import Data

@@ -12,7 +12,7 @@ from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.checksums import Checksums
 from scalegmrf.engine.rows.interface import Block
 from scalegmrf.engine.rows.kinds import is_dask_array
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.engine.survey import Survey, survey
 from scalegmrf.fitting import filling
 

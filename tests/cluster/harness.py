@@ -19,14 +19,14 @@ from distributed.utils import get_mp_context
 
 import scalegmrf as sg
 from scalegmrf.backend import Device
-from scalegmrf.engine import gpu
+from scalegmrf.engine.gpus import gpu
 from tests import reference
 from tests.devices import strict_device
 
 RECIPES = Path(__file__).parents[2] / "cluster"
 E_STEP = "scalegmrf.em.e_step.densities:Gaussian.candidates"  # once per block
 M_STEP = "scalegmrf.engine.m_step_tasks:maximize"  # once per group of components
-GPU_E_STEP = "scalegmrf.em.device_e_step:DeviceMixture.expect"
+GPU_E_STEP = "scalegmrf.em.device.mixture:DeviceMixture.expect"
 ITERATION = "scalegmrf.fitting.steps:Steps.expect"  # on the client, once the start is made
 EM = "scalegmrf.fitting.restarts:climb"  # after the search for a start, which is on the client
 N_ITERATIONS = 5

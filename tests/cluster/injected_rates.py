@@ -1,7 +1,7 @@
 """Speeds for stand-in GPUs, in place of the timings that ``device="auto"`` takes."""
 
-from scalegmrf.engine.gpu import gpu_status
-from scalegmrf.engine.rates import Rates
+from scalegmrf.engine.gpus.gpu import gpu_status
+from scalegmrf.engine.gpus.rates import Rates
 from tests.cluster import harness
 
 SLOW = Rates(on_core=1.0, on_gpu=5.0, gpu_set_up=1.0)
@@ -21,5 +21,5 @@ def inject(rates):
 
 def every_job_is_large():
     """Make fits that start in this process open the GPUs and time each stage at once."""
-    harness.replace("scalegmrf.engine.placement:_WORK_THAT_REPAYS_OPENING", 0)
-    harness.replace("scalegmrf.engine.placement:_ITEMS_THAT_REPAY_TIMING", 0)
+    harness.replace("scalegmrf.engine.gpus.placement:_WORK_THAT_REPAYS_OPENING", 0)
+    harness.replace("scalegmrf.engine.gpus.placement:_ITEMS_THAT_REPAY_TIMING", 0)

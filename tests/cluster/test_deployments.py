@@ -12,7 +12,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
 from tests.cluster import harness
 from tests.cluster.harness import E_STEP, assert_identical, mixture, undisturbed
 
@@ -58,7 +58,7 @@ class Swelling(WorkerPlugin):
             time.sleep(60)
 
         worker.memory_manager.memory_pause_fraction = False
-        harness.hook("scalegmrf.engine.gpu:forgive_gpu", swell)  # a fit's first question
+        harness.hook("scalegmrf.engine.gpus.gpu:forgive_gpu", swell)  # a fit's first question
 
 
 def memory_in_use():

@@ -16,8 +16,8 @@ import zarr
 from distributed import Client
 from distributed.core import Status
 
-from scalegmrf.engine import cluster as cluster_runner
-from scalegmrf.engine.runner import (
+from scalegmrf.engine.runners import cluster as cluster_runner
+from scalegmrf.engine.runners.runner import (
     TaskBlamedError,
     TasksCancelledError,
     WorkerLostError,

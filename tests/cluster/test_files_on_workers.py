@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 import scalegmrf as sg
 from scalegmrf.engine.rows.containers import as_rows
 from scalegmrf.engine.rows.sliced import SlicedRows
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
 from tests.conformance.containers import CONTAINERS, hdf5_dataset, names, pandas_frame
 
 pytestmark = pytest.mark.slow

@@ -7,8 +7,8 @@ from sklearn import clone
 
 import scalegmrf as sg
 from scalegmrf.backend import Device
-from scalegmrf.engine.doctor import examine
-from scalegmrf.engine.gpu import forget_gpu, gpu_status
+from scalegmrf.cli.doctor import examine
+from scalegmrf.engine.gpus.gpu import forget_gpu, gpu_status
 from tests import reference
 from tests.cluster import harness
 from tests.cluster.harness import assert_same_to_rounding, mixture, rows, undisturbed
@@ -47,7 +47,7 @@ def test_a_default_fit_that_takes_every_shortcut_ends_at_the_cpus_model(open_dev
         "growth": "scalegmrf.fitting.schedules.stepwise:growth",
         "batches": "scalegmrf.fitting.surveyed_rows:draw",
         "moves": "scalegmrf.fitting.schedules.stepwise:StepwiseSchedule._follow_trial",
-        "shortlists": "scalegmrf.em.device_e_step:share_listed",
+        "shortlists": "scalegmrf.em.device.mixture:share_listed",
     }
     expected = clone(model).set_params(device="cpu").fit(X)
     install(open_device)

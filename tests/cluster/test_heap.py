@@ -7,7 +7,7 @@ import pytest
 
 SCRIPT = """
 import resource
-from scalegmrf.engine.heap import reusing_memory
+from scalegmrf.engine.runners.heap import reusing_memory
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

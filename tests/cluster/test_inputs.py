@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from distributed import Client, futures_of, wait
 
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
 from tests.cluster import harness
 from tests.cluster.harness import assert_identical, mixture, rows, undisturbed
 

@@ -17,7 +17,7 @@ from tests.cluster.harness import (
 )
 from tests.reference import with_missing
 
-COMPLETING = "scalegmrf.em.incomplete_rows:IncompleteRows.summarise"
+COMPLETING = "scalegmrf.em.missing.incomplete_rows:IncompleteRows.summarise"
 
 
 def test_a_gpu_takes_the_complete_rows():

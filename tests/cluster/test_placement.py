@@ -16,11 +16,11 @@ import pytest
 
 import scalegmrf as sg
 from scalegmrf import backend
-from scalegmrf.engine.doctor import examine
-from scalegmrf.engine.gpu import forget_gpu, gpu_failures, gpu_status, on_gpu
-from scalegmrf.engine.placement import Placement, Stage
-from scalegmrf.engine.rates import Rates
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.cli.doctor import examine
+from scalegmrf.engine.gpus.gpu import forget_gpu, gpu_failures, gpu_status, on_gpu
+from scalegmrf.engine.gpus.placement import Placement, Stage
+from scalegmrf.engine.gpus.rates import Rates
+from scalegmrf.engine.runners.choice import current_runner
 from tests.cluster import harness
 from tests.cluster.harness import (
     EM,
@@ -117,7 +117,7 @@ def test_auto_times_a_slow_gpu_logs_the_rates_and_gives_it_nothing_more(caplog):
 
     waits = []  # they are pretended, so that a busy machine cannot change the verdict
     clock = SimpleNamespace(perf_counter=lambda: time.perf_counter() + sum(waits))
-    harness.replace("scalegmrf.engine.rates:time", clock)
+    harness.replace("scalegmrf.engine.gpus.rates:time", clock)
     harness.replace("scalegmrf.backend:open_gpu", lambda: Slow("slow", np, "cpu", 2**28))
     every_job_is_large()
     with caplog.at_level(logging.INFO, "scalegmrf"):

@@ -10,7 +10,7 @@ import pytest
 import skimage.data
 
 import scalegmrf as sg
-from scalegmrf.engine.doctor import examine
+from scalegmrf.cli.doctor import examine
 from scalegmrf.storage.locations import redact
 from tests.cluster import harness
 from tests.cluster.harness import N_ITERATIONS, assert_identical, mixture, undisturbed

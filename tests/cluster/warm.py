@@ -5,7 +5,7 @@ import warnings
 import dask.array  # noqa: F401
 import zarr  # noqa: F401
 
-import scalegmrf.engine.cluster  # noqa: F401
+import scalegmrf.engine.runners.cluster  # noqa: F401
 from tests.cluster import harness
 
 with warnings.catch_warnings(action="ignore"):

@@ -14,7 +14,7 @@ for model in sg.GMRFMixture(5, max_iter=2), sg.GaussianMixture(5, max_iter=2):
 """
 # As restoring an image does, before scikit-learn has brought its OpenMP.
 LIMITING_BLAS = """
-from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.engine.runners.blas import one_blas_thread
 with one_blas_thread():
     pass
 """

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import scalegmrf as sg
 from scalegmrf.em import shortlist
-from scalegmrf.em.responsibilities import NEGLIGIBLE, hard_assignment, responsibilities
+from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE, hard_assignment, responsibilities
 from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from tests import reference
 

@@ -9,8 +9,8 @@ from sklearn.mixture import GaussianMixture
 
 import scalegmrf as sg
 from scalegmrf.estimators import training
-from scalegmrf.fitting import starts
 from scalegmrf.fitting.convergence import outcome
+from scalegmrf.fitting.starts import first_run as starts
 from tests import reference
 from tests.reference import clusters, given_start
 

@@ -33,7 +33,7 @@ def test_column_names_are_checked_as_scikit_learn_checks_them(kind):
 
 
 def test_the_private_methods_that_the_drop_in_inherits_still_do_their_jobs():
-    """If this fails after an upgrade of scikit-learn, mend ``estimators/drop_in.py``."""
+    """If this fails after an upgrade of scikit-learn, mend ``estimators/drop_in/estimator.py``."""
     theirs = sklearn.mixture.GaussianMixture(2, covariance_type="diag")
     theirs.means_ = np.zeros((2, 3))
     assert theirs._n_parameters() == 1 + 6 + 6

@@ -13,7 +13,7 @@ import scalegmrf as sg
 from scalegmrf.engine.batches import draw
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.containers import as_rows
-from scalegmrf.engine.runner import Runner, WorkerLostError
+from scalegmrf.engine.runners.runner import Runner, WorkerLostError
 from scalegmrf.engine.survey import survey
 from scalegmrf.fitting.steps import Steps
 from tests.reference import clusters

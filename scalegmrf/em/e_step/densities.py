@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from scalegmrf.em.incomplete_rows import Conditionals
+from scalegmrf.em.e_step.tied_scoring import TiedScorer
+from scalegmrf.em.missing.incomplete_rows import Conditionals
 from scalegmrf.em.parameters import Parameters
-from scalegmrf.em.quadratic_forms import Scorer
-from scalegmrf.em.responsibilities import Candidates, Responsibilities, candidates
+from scalegmrf.em.scoring.quadratic_forms import Scorer
+from scalegmrf.em.scoring.responsibilities import Candidates, Responsibilities, candidates
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
-from scalegmrf.em.tied_scoring import TiedScorer
 
 
 class Density(ABC):

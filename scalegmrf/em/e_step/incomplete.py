@@ -6,9 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalegmrf.em.e_step.interface import EStep, Offload, Request, Summary
-from scalegmrf.em.incomplete_rows import Conditionals, IncompleteRows
-from scalegmrf.em.quadratic_forms import Scorer
-from scalegmrf.em.responsibilities import NEGLIGIBLE, Candidates, Responsibilities, every_pair
+from scalegmrf.em.missing.incomplete_rows import Conditionals, IncompleteRows
+from scalegmrf.em.scoring.quadratic_forms import Scorer
+from scalegmrf.em.scoring.responsibilities import (
+    NEGLIGIBLE,
+    Candidates,
+    Responsibilities,
+    every_pair,
+)
 
 
 @dataclass(frozen=True)

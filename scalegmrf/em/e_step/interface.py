@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from scalegmrf.em.quadratic_forms import Scorer
-from scalegmrf.em.responsibilities import NEGLIGIBLE, Candidates, Responsibilities
+from scalegmrf.em.scoring.quadratic_forms import Scorer
+from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE, Candidates, Responsibilities
 from scalegmrf.em.shortlist import Audit, Lists, Shortlists, Signatures
 from scalegmrf.em.statistics import Pattern, Statistics
 

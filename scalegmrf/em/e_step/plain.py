@@ -6,8 +6,8 @@ import numpy as np
 
 from scalegmrf.em.e_step.densities import Density
 from scalegmrf.em.e_step.interface import EStep, Offload, Request, Summary
-from scalegmrf.em.quadratic_forms import Scorer
-from scalegmrf.em.responsibilities import Candidates, Responsibilities
+from scalegmrf.em.scoring.quadratic_forms import Scorer
+from scalegmrf.em.scoring.responsibilities import Candidates, Responsibilities
 from scalegmrf.em.shortlist import Audit, Lists, listed_responsibilities
 
 

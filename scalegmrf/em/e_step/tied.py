@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalegmrf.em.e_step.interface import EStep, Offload, Request, Summary
-from scalegmrf.em.responsibilities import Candidates, every_pair
-from scalegmrf.em.tied_scoring import TiedScorer
+from scalegmrf.em.e_step.tied_scoring import TiedScorer
+from scalegmrf.em.scoring.responsibilities import Candidates, every_pair
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from scalegmrf.engine.rows.arrays import plain_array
 from scalegmrf.engine.rows.kinds import is_instance
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.storage.locations import OutOfSightError
 
 Read = Callable[[slice], Any]

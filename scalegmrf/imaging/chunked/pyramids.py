@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.imaging.chunked.block_grid import BlockGrid, Region
 from scalegmrf.imaging.chunked.image_source import ArrayForm, ImageSource
 from scalegmrf.imaging.chunked.task_waves import in_waves

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.imaging.chunked.block_grid import MOST_VALUES, Region, scattered_crops, whole_planes
 from scalegmrf.imaging.chunked.image_source import LargeImage
 from scalegmrf.imaging.chunked.task_waves import in_waves

@@ -7,7 +7,7 @@ from typing import Any
 
 import dask
 
-from scalegmrf.engine.runner import Runner, despite_lost_workers, run_task, task
+from scalegmrf.engine.runners.runner import Runner, despite_lost_workers, run_task, task
 from scalegmrf.progress import Meter
 
 # Enough that few threads idle at a wave's end, and that an adaptive cluster sees work waiting.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
 from scalegmrf.errors import warn
 from scalegmrf.imaging.files import image_writing
 from scalegmrf.imaging.files.image_reading import find_images, read_pictures

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.imaging.axes import ChannelAxis, ImageAxes, are_named
 from scalegmrf.imaging.calibration.calibration import (
     Calibration,

@@ -14,8 +14,8 @@ import dask
 import numpy as np
 import zarr
 
-from scalegmrf.engine.runner import Runner, stop_if_cancelled
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
+from scalegmrf.engine.runners.runner import Runner, stop_if_cancelled
 from scalegmrf.errors import warn
 from scalegmrf.imaging.axes import ChannelAxis
 from scalegmrf.imaging.calibration.calibration import Calibration

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from scalegmrf.engine.blas import one_blas_thread
+from scalegmrf.engine.runners.blas import one_blas_thread
 from scalegmrf.imaging.calibration.calibration import Calibration
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
 from scalegmrf.imaging.calibration.channel_units import Units

@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 from sklearn.utils import check_random_state
 
-from scalegmrf.engine.runner_choice import current_runner
+from scalegmrf.engine.runners.choice import current_runner
 from scalegmrf.errors import warn
 from scalegmrf.imaging.files.image_reading import find_images, read_picture
 from scalegmrf.imaging.patch_store import Geometry, create_patch_store

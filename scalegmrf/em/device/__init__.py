@@ -1,0 +1,1 @@
+"""The E-step of complete rows on a GPU."""

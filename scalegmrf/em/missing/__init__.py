@@ -1,0 +1,1 @@
+"""Conditional moments, for rows with missing values and for models of fewer columns."""

@@ -1,0 +1,1 @@
+"""Which GPUs can be trusted, and which work is worth giving them."""

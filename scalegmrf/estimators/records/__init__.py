@@ -1,0 +1,1 @@
+"""Fitted models and their arguments as the contents of files."""
