@@ -26,7 +26,7 @@ from scalegmrf.cli.options import (
     Seed,
     connected,
 )
-from scalegmrf.cli.restoring_commands import deblur, denoise, inpaint
+from scalegmrf.cli.restoring_commands import ChannelAxis, deblur, denoise, inpaint, parse_axis
 from scalegmrf.cli.terminal import report, say
 
 app = typer.Typer(
@@ -98,28 +98,44 @@ def demo(
 
 @app.command()
 def patches(
-    images: Annotated[list[Path], Argument(exists=True, help="Folders of images, or files.")],
+    images: Annotated[
+        list[str], Argument(help="Images, TIFF stacks, folders of those, or Zarr stores.")
+    ],
     store: Annotated[str, Argument(help="The Zarr store to write: a path or a URL.")],
     n_patches: PatchCount = 1_000_000,
     patch_size: Annotated[int, Option(min=2, help="Height and width in pixels.")] = 8,
-    color: Annotated[Color, Option(help="Other images are converted.")] = Color.rgb,
+    color: Annotated[
+        Color | None,
+        Option(
+            help="Other images are converted. [default: rgb for photographs; "
+            "stacks and stores keep their channels]"
+        ),
+    ] = None,
+    channel_axis: ChannelAxis = "auto",
     data_range: DataRange = None,
     seed: Seed = 0,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Sample patches from photographs into a store.
+    """Sample patches from images into a store.
 
     Example: scalegmrf patches photos/ patches.zarr -n 1000000
     """
+    from scalegmrf.storage.locations import is_url
+
+    for name in images:
+        if not (is_url(name) or os.path.exists(name)):
+            raise typer.BadParameter(f"there is no image or store {name}", param_hint="IMAGES")
+    axis = parse_axis(channel_axis)
     with connected(scheduler):
         written = sg.extract_patches(
             images,
             store,
             n_patches,
             patch_size=patch_size,
-            color="rgb" if color == Color.rgb else "gray",
+            color=None if color is None else "rgb" if color == Color.rgb else "gray",
+            channel_axis=axis,
             data_range=data_range,
             random_state=seed,
             overwrite=overwrite,

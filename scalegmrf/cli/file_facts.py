@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 import scalegmrf as sg
-from scalegmrf.imaging.patch_store import read_geometry
+from scalegmrf.imaging.patch_store import Geometry, read_geometry
 from scalegmrf.storage.archive import Record, interpreting, read_record
 from scalegmrf.storage.locations import is_url
 from scalegmrf.storage.parameter_arrays import unprefixed
@@ -28,8 +28,7 @@ def describe(path: str) -> dict[str, object]:
             return _checkpoint(record)
     model = sg.load(path)
     if isinstance(model, sg.PatchPrior):
-        patches = {"patch shape": model.patch_shape, "data range": f"{model.data_range:g}"}
-        return {"kind": "patch prior", **patches, **_mixture(model.mixture)}
+        return {"kind": "patch prior", **_patches(model), **_mixture(model.mixture)}
     if isinstance(model, sg.GMRFMixture):
         return {"kind": "mixture", **_mixture(model)}
     if isinstance(model, sg.GaussianMixture):
@@ -50,9 +49,17 @@ def _store(path: str) -> dict[str, object]:
     array = open_array(path)
     facts = {"shape": array.shape, "dtype": array.dtype, "chunks": array.chunks}
     if geometry := read_geometry(array):
-        patches = {"patch shape": geometry.patch_shape, "data range": f"{geometry.data_range:g}"}
-        return {"kind": "patch store", **facts, **patches}
+        return {"kind": "patch store", **facts, **_patches(geometry)}
     return {"kind": "Zarr array", **facts}
+
+
+def _patches(described: sg.PatchPrior | Geometry) -> dict[str, object]:
+    facts: dict[str, object] = {"patch shape": described.patch_shape}
+    if described.data_range is not None:
+        facts["data range"] = f"{described.data_range:g}"
+    if described.channel_ranges is not None:
+        facts["images' range"] = ", ".join(f"{a:g} to {b:g}" for a, b in described.channel_ranges)
+    return facts
 
 
 def _checkpoint(record: Record) -> dict[str, object]:

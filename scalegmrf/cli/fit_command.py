@@ -108,7 +108,7 @@ def _precision_model(kind: Precision, store: str, **given: Any) -> Any:
         case Precision.window if value is not None:
             from scalegmrf.imaging.patch_rows import open_patches
 
-            return sg.KnownSupport(sg.grid_support(open_patches(store).shape, window=value))
+            return sg.KnownSupport(sg.grid_support(open_patches(store).patch_shape, window=value))
         case Precision.shared:
             return sg.SharedGraph(value)
         case Precision.adaptive:

@@ -180,7 +180,7 @@ def _restoration(
         for name, path in files.items()
         if path is not None
     }
-    return Restoration(function, options, located, _axis(channel_axis))
+    return Restoration(function, options, located, parse_axis(channel_axis))
 
 
 def _is_store(source: str) -> bool:
@@ -189,7 +189,8 @@ def _is_store(source: str) -> bool:
     return is_store(source)
 
 
-def _axis(given: str) -> int | Literal["auto"] | None:
+def parse_axis(given: str) -> int | Literal["auto"] | None:
+    """The ``channel_axis`` that the option stands for."""
     if given == "auto":
         return "auto"
     try:

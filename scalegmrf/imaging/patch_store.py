@@ -1,4 +1,4 @@
-"""The patch store: a Zarr array of integer patches, with their geometry and a completion mark."""
+"""The patch store: a Zarr array of patches, with their geometry and a completion mark."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from scalegmrf.errors import FormatError
+from scalegmrf.imaging.pixels import Ranges, check_ranges
 from scalegmrf.storage.own_store import OwnStore
 from scalegmrf.storage.stores import MARK
 
@@ -22,8 +23,10 @@ class Geometry:
 
     patch_shape: tuple[int, int, int]
     """Height, width and channels, flattened in C order."""
-    data_range: float
-    """The value of white."""
+    data_range: float | None
+    """The value of white, or None if the values are as the images had them."""
+    channel_ranges: Ranges | None = None
+    """The images' own black and white, where those are not their dtype's."""
 
 
 def read_geometry(array: zarr.Array) -> Geometry | None:
@@ -33,7 +36,13 @@ def read_geometry(array: zarr.Array) -> Geometry | None:
         return None
     try:
         height, width, channels = map(int, description["patch_shape"])
-        geometry = Geometry((height, width, channels), float(description["data_range"]))
+        ranges = description.get("channel_ranges")
+        is_scaled = description.get("version", 1) == 1 or ranges is None
+        geometry = Geometry(
+            (height, width, channels),
+            float(description["data_range"]) if is_scaled else None,
+            None if ranges is None else check_ranges(ranges, channels),
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise FormatError(f"the patch store's description is damaged: {error!r}") from error
     if array.shape[1:] != (height * width * channels,):
@@ -47,7 +56,9 @@ def read_geometry(array: zarr.Array) -> Geometry | None:
 def create_patch_store(store: OwnStore, n_patches: int, geometry: Geometry, dtype: np.dtype) -> int:
     """Start an empty store in place of any earlier one. Returns the rows in a chunk."""
     n_values, rows = math.prod(geometry.patch_shape), _ROWS_PER_CHUNK
-    while rows * n_values * dtype.itemsize > _LARGEST_CHUNK_BYTES or rows >= 2 * n_patches:
+    while rows > 1 and (
+        rows * n_values * dtype.itemsize > _LARGEST_CHUNK_BYTES or rows >= 2 * n_patches
+    ):
         rows //= 2
     blueprint: dict[str, Any] = {}
     zarr.create_array(
@@ -59,6 +70,7 @@ def create_patch_store(store: OwnStore, n_patches: int, geometry: Geometry, dtyp
         zarr_format=3,
     )
     store.clear()
-    facts = {"patch_shape": list(geometry.patch_shape), "data_range": geometry.data_range}
-    store.create(blueprint, facts)
+    # A reader of version 1 would take values in the images' own units for scaled ones.
+    facts = {"version": 2 if geometry.data_range is None else 1, **vars(geometry)}
+    store.create(blueprint, {name: fact for name, fact in facts.items() if fact is not None})
     return rows

@@ -7,12 +7,16 @@ Restoring with a bundled prior stretches values that plainly do not follow the r
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from scalegmrf.scalar_checks import check_count, check_number
+
+Ranges = tuple[tuple[float, float], ...]
+"""For each channel, the values of black and of white in an image's own units."""
 
 MAX_PIXELS = 1_000_000_000
 MAX_PATCH_SIZE = 64
@@ -37,10 +41,23 @@ def check_size(height: int, width: int) -> None:
 def check_patch_shape(shape: Sequence[int]) -> tuple[int, int, int]:
     """(size, size, channels), from that or from (size, size)."""
     full = (*shape, 1) if len(shape) == 2 else tuple(shape)
-    if len(full) != 3 or full[0] != full[1] or full[2] not in (1, 3):
-        raise ValueError(f"patches must be square, with 1 or 3 channels, not {tuple(shape)}")
+    if len(full) != 3 or full[0] != full[1] or full[2] < 1:
+        raise ValueError(f"patches must be square, (size, size, channels), not {tuple(shape)}")
     check_count("the patch size", full[0], least=2, most=MAX_PATCH_SIZE)
     return int(full[0]), int(full[1]), int(full[2])
+
+
+def check_ranges(ranges: Any, n_channels: int) -> Ranges:
+    """``Ranges`` from any pairs of numbers."""
+    pairs = np.asarray(ranges, float)
+    if not (
+        pairs.shape == (n_channels, 2) and np.isfinite(pairs).all() and np.diff(pairs).min() > 0
+    ):
+        raise ValueError(
+            f"channel_ranges must be a rising pair (black, white) for each of {n_channels} "
+            f"channel(s), not {ranges!r:.80}"
+        )
+    return tuple((black, white) for black, white in pairs.tolist())
 
 
 def as_pixels(image: ArrayLike) -> np.ndarray:
@@ -55,22 +72,20 @@ def as_pixels(image: ArrayLike) -> np.ndarray:
     return pixels
 
 
+def is_photograph(shape: tuple[int, ...]) -> bool:
+    """Whether it is the shape of one grey or RGB image, with or without alpha."""
+    return len(shape) in (2, 3) and 0 not in shape and (*shape, 1)[2] <= 4
+
+
 def check_photograph(shape: tuple[int, ...]) -> None:
     """Refuse a shape that is not that of one grey or RGB image, or is beyond the limit."""
-    if len(shape) not in (2, 3) or 0 in shape or (*shape, 1)[2] > 4:
+    if not is_photograph(shape):
         raise ValueError(
             "an image has shape (height, width), or (height, width, channels) with 1 to 4 "
             f"channels (grey or RGB, then any alpha), not {shape}; for any other shape "
             "give channel_axis, which is None for a stack without channels"
         )
     check_size(*shape[:2])
-
-
-def as_image(image: ArrayLike) -> np.ndarray:
-    """Check an image's dtype and shape, without copying it."""
-    pixels = as_pixels(image)
-    check_photograph(pixels.shape)
-    return pixels
 
 
 def color_channels(pixels: np.ndarray) -> np.ndarray:
@@ -138,15 +153,44 @@ class Scale:
             or self._excursion(low, high) > _MOST_EXCURSION
         )
 
-    def range_advice(self, low: float, high: float) -> str | None:
+    def suited_to(self, low: float, high: float) -> "Scale":
+        """This scale if it suits values from ``low`` to ``high``, or else one that they fill."""
+        if self.suits(low, high):
+            return self
+        return replace(self, black=low, span=(high - low) or abs(low) or 1.0)
+
+    def with_ranges(self, ranges: Ranges) -> list["Scale"]:
+        """A scale of this dtype for each of ``ranges``."""
+        return [replace(self, black=black, span=white - black) for black, white in ranges]
+
+    def or_trained(
+        self, ranges: Ranges | None, limits: Sequence[tuple[float, float]]
+    ) -> list["Scale"]:
+        """For each channel, whose values span its ``limits``, the scale to apply a prior on.
+
+        That is the one that the prior was trained on, which ``ranges`` gives, unless the values
+        are more like this one's. So a prior from 12-bit counts also serves their copy on 0 to 1.
+        """
+        own = [self] * len(limits)
+        if ranges is None:
+            return own
+        trained = self.with_ranges(ranges) * (len(limits) // len(ranges))
+
+        def misfit(scales: list[Scale]) -> float:
+            return sum(s._misfit(*pair) for s, pair in zip(scales, limits, strict=True))
+
+        return min(trained, own, key=misfit)
+
+    def better_white(self, low: float, high: float) -> str | None:
         """Which ``data_range`` to give, if values from ``low`` to ``high`` fill little of this."""
         if high <= 0 or not self._is_underfilled(min(low, 0), high):
             return None
-        white = f"{high:.3g}" if self.dtype.kind == "f" else 2 ** int(high).bit_length() - 1
-        return (
-            f"the {self.dtype} values run from {low:g} to {high:g}, which is little of their "
-            f"range, {self.black:g} to {self.black + self.span:g}; give data_range={white}"
-        )
+        return f"{high:.3g}" if self.dtype.kind == "f" else str(2 ** int(high).bit_length() - 1)
+
+    def _misfit(self, low: float, high: float) -> float:
+        """By what factors the values' contrast, and their reach from black, miss half the range."""
+        sizes = high - low, max(high, self.black) - min(low, self.black)
+        return sum(abs(math.log(2 * size / self.span)) for size in sizes if size > 0)
 
     def _is_underfilled(self, low: float, high: float) -> bool:
         # An 8-bit image that is this faint is a dark photograph, not data in other units.

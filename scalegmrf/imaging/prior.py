@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, Any, Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scalegmrf.errors import FormatError
-from scalegmrf.imaging.pixels import WORKING_RANGE, check_patch_shape
+from scalegmrf.imaging.pixels import WORKING_RANGE, Ranges, check_patch_shape, check_ranges
 from scalegmrf.imaging.spectra import Spectra, decompose
 from scalegmrf.imaging.spectra_cache import cached_spectra
 from scalegmrf.scalar_checks import check_number
@@ -36,11 +37,13 @@ class PatchPrior:
     Attributes
     ----------
     mixture : a fitted GMRFMixture over patches, flattened in C order
-    patch_shape : (size, size, channels), with 1 channel for grey and 3 for RGB
+    patch_shape : (size, size, channels), with 1 channel for grey, 3 for RGB, or any number
     data_range : the value of white in the mixture's units
     remove_mean : whether the mixture models patches less the mean of each channel
     held_out_scores : the ``score`` of any ``held_out`` patches after each pass of the fit, and then
         that of the finished prior. They are not saved.
+    channel_ranges : for each channel, (black, white) in the units of the images that it was trained
+        on, or None if those followed their dtype. Restoring applies it to images in such units.
 
     Examples
     --------
@@ -53,6 +56,7 @@ class PatchPrior:
     data_range: float = WORKING_RANGE
     remove_mean: bool = True
     held_out_scores: tuple[float, ...] = ()
+    channel_ranges: Ranges | None = None
 
     def __post_init__(self) -> None:
         from sklearn.utils.validation import check_is_fitted
@@ -69,6 +73,9 @@ class PatchPrior:
                 f"but the mixture was fitted on {self.mixture.n_features_in_}"
             )
         check_number("data_range", self.data_range, positive=True)
+        if self.channel_ranges is not None:
+            ranges = check_ranges(self.channel_ranges, self.patch_shape[2])
+            object.__setattr__(self, "channel_ranges", ranges)
 
     @staticmethod
     def bundled(color: Literal["rgb", "gray"] = "rgb") -> "PatchPrior":
@@ -107,8 +114,10 @@ class PatchPrior:
         from scalegmrf.imaging.patch_density import Moments, score_in_subspace
         from scalegmrf.imaging.patch_rows import open_patches
 
-        opened, mixture = open_patches(patches, data_range, storage_options), self.mixture
-        opened.check_shape(self.patch_shape)
+        opened, mixture = (
+            open_patches(patches, data_range, storage_options, like=self),
+            self.mixture,
+        )
         rows = opened.rows(self.data_range, self.remove_mean)
         if not self.remove_mean:
             return mixture.score(rows)
@@ -142,12 +151,15 @@ class PatchPrior:
         from scalegmrf.estimators.persistence import to_record
 
         model = to_record(self.mixture)
-        patches = {
+        patches: dict[str, Any] = {
             "patch_shape": list(self.patch_shape),
             "data_range": float(self.data_range),
             "remove_mean": bool(self.remove_mean),
         }
-        record = Record("prior", {**model.meta, "patches": patches}, model.arrays, model.version)
+        version = model.version
+        if self.channel_ranges is not None:  # An older reader would apply it in other units.
+            patches["channel_ranges"], version = self.channel_ranges, max(version, 2)
+        record = Record("prior", {**model.meta, "patches": patches}, model.arrays, version)
         write_record(path, record, overwrite=overwrite, storage_options=storage_options)
 
     @classmethod
@@ -160,6 +172,7 @@ class PatchPrior:
             patches["patch_shape"],
             patches["data_range"],
             patches["remove_mean"],
+            channel_ranges=patches.get("channel_ranges"),
         )
 
 
@@ -192,13 +205,19 @@ def bundled_spectra(n_channels: int, pool: Executor) -> Spectra:
         return _bundled_spectra[color]
 
 
-def spectra_of(prior: PatchPrior, pool: Executor) -> Spectra:
-    """Computed on first use, and again if the prior's mixture has been refitted since."""
-    mixture = prior.mixture
-    state = np.append(mixture.weights_, mixture.lower_bound_).tobytes()
+def spectra_of(prior: PatchPrior, pool: Executor, gains: ArrayLike = 1.0) -> Spectra:
+    """Computed on first use, and again if the prior's mixture has been refitted since.
+
+    They are those of patches whose channels were multiplied by ``gains``, to within 5%.
+    """
+    mixture, (size, _, n_channels) = prior.mixture, prior.patch_shape
+    # Rounding lets planes whose noise is much the same share one decomposition.
+    rounded = np.exp(np.log(np.broadcast_to(gains, n_channels)).round(1))
+    state = np.r_[mixture.weights_, mixture.lower_bound_, rounded].tobytes()
     with _spectra_lock:
         if prior not in _spectra or _spectra[prior][0] != state:
-            unit = prior.data_range / WORKING_RANGE
-            moments = mixture.weights_, mixture.means_ / unit, mixture.covariances_ / unit**2
+            units = np.tile(prior.data_range / WORKING_RANGE / rounded, size**2)
+            covariances = mixture.covariances_ / np.outer(units, units)
+            moments = mixture.weights_, mixture.means_ / units, covariances
             _spectra[prior] = state, decompose(*moments, prior.patch_shape, prior.remove_mean, pool)
         return _spectra[prior][1]

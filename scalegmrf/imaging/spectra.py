@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-_N_LEADING = {1: 21, 3: 28}
-"""By channels: the principal components that the screen treats jointly, not as independent."""
+_N_LEADING = 21, 28
+"""For one channel and for more: the principal components that the screen treats jointly."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def decompose(
     subspace = null_space(constants) if remove_mean else np.eye(n)
     overall = subspace.T @ np.tensordot(weights, covariances, 1) @ subspace
     basis = (subspace @ np.linalg.eigh(overall)[1][:, ::-1]).T
-    d = min(_N_LEADING[patch_shape[2]], len(basis))
+    d = min(_N_LEADING[patch_shape[2] > 1], len(basis))
 
     def one(covariance: np.ndarray) -> tuple[np.ndarray, ...]:
         rotated = basis @ covariance @ basis.T

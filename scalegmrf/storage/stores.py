@@ -26,7 +26,7 @@ from scalegmrf.storage.zarr_internals import read_only
 
 MARK = "scalegmrf"
 """The attribute that describes a store of ours."""
-VERSIONS = {"patches": 1, "image": 1}
+VERSIONS = {"patches": 2, "image": 1}
 """The newest format of each kind of store."""
 
 Source: TypeAlias = Location | zarr.Array | zarr.Group | Store | StorePath | fsspec.FSMap

@@ -61,6 +61,12 @@ def test_every_command_has_help(run, command):
     assert f"Usage: scalegmrf {command}" in run(f"{command} --help")
 
 
+def test_patches_come_from_a_store_with_its_channels_and_units(run):
+    zarr.create_array("scan.zarr", data=np.moveaxis(NOISY[..., :2], -1, 0) * np.float32(100))
+    run("patches scan.zarr p.zarr -n 90 --patch-size 4 --channel-axis 0")
+    assert re.search(r"patch shape: +\(4, 4, 2\)\nimages' range: .* to .*, ", run("info p.zarr"))
+
+
 def test_photographs_become_a_prior_that_denoises_as_the_library_does(run):
     run("patches photos p.zarr -n 900 --patch-size 4")
     run("fit p.zarr prior.npz -k 2 --window 3 --checkpoint fit.ckpt")

@@ -82,6 +82,15 @@ def test_persisted_dask_data_and_a_prior_of_ones_own_reach_the_workers(client, t
     assert np.array_equal(result, denoise(stack, prior, **options))
 
 
+@pytest.mark.parametrize("is_dask", [False, True], ids=["store", "dask"])
+def test_workers_extract_the_same_patches_from_a_stack(is_dask, cells, tmp_path, request):
+    options = {"n_patches": 5000, "random_state": 0, "data_range": 4095, "channel_axis": 0}
+    expected = sg.extract_patches(CELLS, tmp_path / "here", **options)
+    request.getfixturevalue("client")
+    images = da.from_array(CELLS, (1, 5, 30, 30)).persist() if is_dask else cells[0]
+    assert np.array_equal(sg.extract_patches(images, tmp_path / "there", **options), expected)
+
+
 def test_a_worker_that_cannot_see_the_output_is_named(cells, client, tmp_path):
     target = "scalegmrf.storage.own_store:open_node"
     client.run(harness.hook, target, harness.fail, FileNotFoundError())

@@ -101,7 +101,7 @@ def test_a_worker_that_cannot_see_an_image_is_named(client, tmp_path):
 
     for name in ("a.png", "b.png"):
         Image.fromarray(grey(20)).save(tmp_path / name)
-    client.run(harness.hook, "scalegmrf.imaging.training.patch_extraction:_colors", remove)
+    client.run(harness.hook, "scalegmrf.imaging.training.patch_survey:read_part", remove)
     with pytest.raises(FileNotFoundError, match=r"worker at tcp\S+ cannot find the image .*b\.png"):
         sg.extract_patches(tmp_path, tmp_path / "patches", 10)
 

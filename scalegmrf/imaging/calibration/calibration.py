@@ -10,7 +10,7 @@ from scalegmrf.errors import warn
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup, group_channels
 from scalegmrf.imaging.calibration.channel_units import Units, ValueSample, without_outliers
 from scalegmrf.imaging.noise.noise_estimation import estimate_from_blocks
-from scalegmrf.imaging.noise.noise_model import NoiseModel, white_noise
+from scalegmrf.imaging.noise.noise_model import NoiseModel, joined, white_noise
 from scalegmrf.imaging.noise.sample_blocks import SMALLEST_BLOCK, cut_blocks
 from scalegmrf.imaging.pixels import Scale
 from scalegmrf.scalar_checks import check_number
@@ -33,8 +33,8 @@ class Calibration:
 
     @property
     def separate_groups(self) -> list[ChannelGroup]:
-        """The groups for inpainting and deblurring, which take channels together only as RGB."""
-        if self.groups[0].is_color:
+        """The groups for inpainting and deblurring, where only a prior joins channels."""
+        if self.groups[0].is_color or self.groups[0].is_joint_data:
             return [self.groups[0]]
         return [ChannelGroup((channel,)) for channel in range(len(self.units))]
 
@@ -81,20 +81,37 @@ def calibrate(
     scale = Scale.of(samples[0].dtype, data_range)
     may_stretch = prior is None and data_range is None
     whole = ValueSample.joined(values)
-    if not may_stretch and (complaint := scale.complaint(whole.low, whole.high)):
-        warn(complaint)
-    units = [channel.units(scale, may_stretch) for channel in values]
+    scales = [scale] * n_channels
+    if prior is not None and data_range is None and prior.patch_shape[2] in (1, n_channels):
+        scales = scale.or_trained(prior.channel_ranges, [channel.bulk for channel in values])
+    if not may_stretch:
+        _check_values(values, scales)
+    units = [c.units(scale, may_stretch, own) for c, own in zip(values, scales, strict=True)]
     groups = group_channels(
         samples,
         [unit.scale for unit in units],
         contrasts=[channel.bulk[1] - channel.bulk[0] for channel in values],
         is_color=_is_color(samples, prior, given, is_photograph),
     )
-    if groups[0].is_color:
-        units = [whole.units(scale, may_stretch)] * n_channels
+    if prior is not None and _is_for_data_channels(prior):
+        groups = (ChannelGroup(tuple(range(n_channels))),)
+    elif groups[0].is_color:
+        units = [whole.units(scale, may_stretch, scales[0])] * n_channels
     if sigma is not None:
         _check_units_of_sigma(sigma, [unit.scale for unit in units], scale)
     return Calibration(tuple(units), groups, given or _estimate(samples, units, groups[0].is_color))
+
+
+def _check_values(values: Sequence[ValueSample], scales: Sequence[Scale]) -> None:
+    for scale in dict.fromkeys(scales):
+        alike = [channel for channel, own in zip(values, scales, strict=True) if own == scale]
+        if complaint := scale.complaint(min(c.low for c in alike), max(c.high for c in alike)):
+            warn(complaint)
+
+
+def _is_for_data_channels(prior: "PatchPrior") -> bool:
+    """Whether it models several channels together that are not a photograph's colours."""
+    return prior.patch_shape[2] not in (1, 3) or len(set(prior.channel_ranges or ())) > 1
 
 
 def _given_noise(
@@ -137,7 +154,7 @@ def _is_color(
     if prior is None:
         return False if n_channels != 3 or (is_grey and not needs_color) else needs_color or None
     is_color = prior.patch_shape[2] == 3
-    if n_channels != 3 if is_color else needs_color:
+    if needs_color if prior.patch_shape[2] == 1 else n_channels != prior.patch_shape[2]:
         shape = samples[0].shape if n_channels > 1 else samples[0].shape[:2]
         raise ValueError(
             f"the image has shape {shape}, but the prior's patches have shape "
@@ -178,12 +195,7 @@ def _estimate(samples: Sequence[np.ndarray], units: Sequence[Units], is_color: b
         models.append(replace(model, values=values, sigmas=sigmas))
     if is_color:
         return replace(models[0], is_color=True)
-    n_points = max(model.values.shape[1] for model in models)
-    return NoiseModel(
-        np.array([np.resize(model.values, n_points) for model in models]),
-        np.array([np.resize(model.sigmas, n_points) for model in models]),
-        np.concatenate([model.spectra for model in models]),
-    )
+    return joined(models)
 
 
 def noise_blocks(

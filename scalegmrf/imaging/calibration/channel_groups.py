@@ -18,12 +18,17 @@ _MOST_IMBALANCE = 4
 
 @dataclass(frozen=True)
 class ChannelGroup:
-    """One channel; or three that are RGB; or any number that show much the same detail."""
+    """One channel; or those of a prior, such as RGB; or any that show much the same detail."""
 
     channels: tuple[int, ...]
     is_color: bool = False
     covariance: np.ndarray | None = None
     """For the last kind: that of the channels' detail, each on its working scale."""
+
+    @property
+    def is_joint_data(self) -> bool:
+        """Whether a prior models these channels together, though they are not colours."""
+        return len(self.channels) > 1 and not self.is_color and self.covariance is None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, for ``json.dump``."""
@@ -60,8 +65,7 @@ def group_channels(
         return tuple(singles)
     covariance = edges @ edges.T / edges.shape[1]
     correlations = _correlations(covariance)
-    is_balanced = max(contrasts) <= _MOST_IMBALANCE * min(contrasts)
-    if is_color is None and is_balanced and correlations.min() > _LEAST_CORRELATION:
+    if is_color is None and are_balanced(contrasts) and correlations.min() > _LEAST_CORRELATION:
         return (color,)
     # Mixing channels that share their noise, as copies do, would add it up instead of averaging it.
     shares_noise = (abs(_correlations(grain @ grain.T)) > _LEAST_CORRELATION).sum(axis=1) > 1
@@ -80,6 +84,11 @@ def _features(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     edges = np.concatenate([np.diff(means, axis=axis).ravel() for axis in (1, 2)])
     grain = np.diff(np.diff(blocks[:, :4, :4], 3, axis=1), 3, axis=2)
     return edges, np.sign(grain).ravel()
+
+
+def are_balanced(contrasts: Sequence[float]) -> bool:
+    """Whether channels of these contrasts could be a photograph's, and so share one scale."""
+    return max(contrasts) <= _MOST_IMBALANCE * min(contrasts)
 
 
 def _correlations(covariance: np.ndarray) -> np.ndarray:

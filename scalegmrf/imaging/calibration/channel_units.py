@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -83,15 +83,17 @@ class ValueSample:
                 return low, high
         return self.low, self.high
 
-    def units(self, scale: Scale, may_stretch: bool) -> Units:
-        """On ``scale``, or with ``may_stretch`` on one that suits the values if that does not."""
+    def units(self, scale: Scale, may_stretch: bool, trained: Scale | None = None) -> Units:
+        """On ``scale``, or with ``may_stretch`` on one that suits the values if that does not.
+
+        A prior's ``trained`` scale takes its place, but is no limit at which values were clipped.
+        """
         low, high = self.bulk
         is_in_range = scale.black <= self.low and self.high <= scale.black + scale.span
         ends: list[float | None] = [None, None]
         if is_in_range:
             ends = [scale.black, scale.black + scale.span]
-        if may_stretch and not scale.suits(low, high):
-            scale = replace(scale, black=low, span=(high - low) or abs(low) or 1.0)
+        scale = scale.suited_to(low, high) if may_stretch else trained or scale
         if scale.dtype.itemsize > 1:
             for end, extreme in enumerate((self.low, self.high)):
                 if np.count_nonzero(self.some == extreme) > max(_PILE_UP * len(self.some), 4):

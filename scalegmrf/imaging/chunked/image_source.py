@@ -24,7 +24,7 @@ from scalegmrf.storage.stored_rows import StoredArray
 from scalegmrf.storage.stores import MARK, credentials_of, open_array, open_node
 
 _PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_STORES = (str, os.PathLike, zarr.Array, zarr.Group, Store, zarr.storage.StorePath, fsspec.FSMap)
+STORES = (str, os.PathLike, zarr.Array, zarr.Group, Store, zarr.storage.StorePath, fsspec.FSMap)
 _CHUNK_SIDE = 1024  # for arrays that have no chunks of their own; one such chunk is a block
 
 
@@ -99,7 +99,7 @@ class ImageSource:
 
 def open_images(image: Any, channel_axis: object, storage_options: StorageOptions) -> ImageSource:
     """``image`` is a store, however it is named, or an array that can be sliced."""
-    if not isinstance(image, _STORES):
+    if not isinstance(image, STORES):
         coordinates = [f"coordinate {name}" for name in getattr(image, "coords", ())]
         return ImageSource(images=[_of_array(image, channel_axis)], left_out=coordinates)
     node = open_node(image, storage_options)

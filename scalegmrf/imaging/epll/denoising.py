@@ -61,19 +61,26 @@ def denoise_tile(
     """
     if rotation is not None:
         rotation = rotation.astype(np.float32)
-        mixed = noisy @ rotation.T
-        parts = np.split(mixed, range(_MOST_JOINT, len(rotation), _MOST_JOINT), axis=2)
+        parts = _few_at_a_time(noisy @ rotation.T)
         return np.dstack([denoise_tile(p, sigma, step, plan, origin) for p in parts]) @ rotation
     noisy = np.ascontiguousarray(noisy)
     estimate = _epll(noisy, sigma, step, origin)
     if plan.search is not None:
-        estimate = refine(noisy, estimate, sigma, plan.search, step.pool, origin)
+        pairs = zip(_few_at_a_time(noisy), _few_at_a_time(estimate), strict=True)
+        estimate = np.dstack(
+            [refine(*pair, sigma, plan.search, step.pool, origin) for pair in pairs]
+        )
     can_halve = plan.has_half_size and min(noisy.shape[:2]) >= 2 * step.spectra.patch_shape[0]
     if plan.coarse is not None and can_halve and sigma > _HALF_SIZE_ABOVE_SIGMA:
         light = replace(step, effort=plan.coarse)
         coarse = _epll(halved(noisy), sigma / 2, light, (origin[0] // 2, origin[1] // 2))
         estimate = towards_coarse(estimate, coarse, _HALF_SIZE_SHARE, _HALF_SIZE_BLUR)
     return estimate
+
+
+def _few_at_a_time(image: np.ndarray) -> list[np.ndarray]:
+    parts = np.split(image, range(_MOST_JOINT, image.shape[2], _MOST_JOINT), axis=2)
+    return [np.ascontiguousarray(part) for part in parts]
 
 
 def _epll(noisy: np.ndarray, sigma: float, step: PatchStep, origin: tuple[int, int]) -> np.ndarray:

@@ -9,10 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from scalegmrf.imaging.axes import ChannelAxis, ImageAxes
-from scalegmrf.imaging.calibration.plausibility import looks_like_data
+from scalegmrf.imaging.axes import ChannelAxis
 from scalegmrf.imaging.files.image_reading import read_picture
 from scalegmrf.imaging.files.picture import Picture
+from scalegmrf.imaging.files.picture_planes import (
+    data_values,
+    find_gaps,
+    has_data_as_alpha,
+    set_data_values,
+)
 from scalegmrf.imaging.noise.noise_reports import reporting_noise
 from scalegmrf.imaging.pixels import color_channels
 from scalegmrf.imaging.prior import read_prior
@@ -44,11 +49,10 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
     if picture.white and "prior" in arguments and arguments["data_range"] is None:
         arguments["data_range"] = picture.white  # Only a bundled prior adapts to any range.
     result = replace(picture, pixels=picture.pixels.copy())
-    planes, bands = _channels_and_bands(result)
-    values = planes[..., bands].reshape(*planes.shape[:-2], -1)
+    values = data_values(picture)
     if picture.stack_axes or "data" in picture.roles or picture.channel_axis != "auto":
         arguments["channel_axis"] = -1
-    gaps = _gaps(values, picture.no_data)
+    gaps = find_gaps(values, picture.no_data)
     findings: list[str] = []
     with reporting_noise(findings.append):
         image = values if gaps is None else np.ma.array(values, mask=gaps)
@@ -61,41 +65,19 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
         if "mask" in arguments:
             is_marked = is_marked & ~np.atleast_3d(arguments["mask"])
         np.copyto(restored, values, where=is_marked)
-    planes[..., bands] = restored.reshape(*planes.shape[:-1], -1)
+    set_data_values(result, restored)
     return result, findings
 
 
 def doubt_about_alpha(picture: Picture) -> str | None:
     """A warning if what the file calls alpha looks like data. Many writers call any fourth so."""
-    if picture.channel_axis != "auto" or "alpha" not in picture.roles:
-        return None
-    middle = picture.samples[tuple(n // 2 for n in picture.samples.shape[:-3])]
-    if not looks_like_data(middle[..., picture.roles.index("alpha")]):
+    if not has_data_as_alpha(picture):
         return None
     axis = -3 if picture.is_planar else -1
     return (
         f"one of its {len(picture.roles)} channels is marked as alpha and was left as it is, but "
         f"it looks like data; give --channel-axis {axis} to restore it too"
     )
-
-
-def _channels_and_bands(picture: Picture) -> tuple[np.ndarray, list[int]]:
-    """A view (..., height, width, channels, samples), and the samples that are to be restored."""
-    if picture.channel_axis == "auto":
-        bands = [band for band, role in enumerate(picture.roles) if role != "alpha"]
-        if "C" in picture.stack_axes:
-            return np.moveaxis(picture.samples, picture.stack_axes.index("C"), -2), bands
-        return picture.samples[..., None, :], bands
-    array = np.moveaxis(picture.pixels, -1, -3) if picture.is_planar else picture.pixels
-    return ImageAxes.of(array.shape, None, picture.channel_axis).stacked(array)[..., None], [0]
-
-
-def _gaps(values: np.ndarray, no_data: float | None) -> np.ndarray | None:
-    """Where there is no measurement. NaN marks that too, as in ImageJ's float images."""
-    gaps = ~np.isfinite(values)
-    if no_data is not None:
-        return gaps | (values == no_data)
-    return gaps if gaps.any() else None
 
 
 @functools.lru_cache(maxsize=1)

@@ -1,6 +1,6 @@
 """A description of an image's noise: how it grows with brightness, and how coarse it is."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,6 +127,16 @@ class NoiseModel:
             f"{kind}, σ from {_short(sigmas[least])} at a value of {_short(values[least])} "
             f"to {_short(sigmas[most])} at {_short(values[most])}"
         )
+
+
+def joined(models: Sequence[NoiseModel]) -> NoiseModel:
+    """One model for the channels of all. A curve of one point, for even noise, is repeated."""
+    n_points = max(model.values.shape[1] for model in models)
+    return NoiseModel(
+        np.array([np.resize(curve, n_points) for model in models for curve in model.values]),
+        np.array([np.resize(curve, n_points) for model in models for curve in model.sigmas]),
+        np.concatenate([model.spectra for model in models]),
+    )
 
 
 def white_noise(sigma: float, n_channels: int = 1) -> NoiseModel:

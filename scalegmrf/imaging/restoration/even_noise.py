@@ -1,5 +1,6 @@
 """The transform of a blurred image's values that makes its noise the same everywhere."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,16 +22,21 @@ class EvenNoise:
 
     @classmethod
     def of(
-        cls, noise: NoiseModel, plane: np.ndarray, scale: Scale, may_stretch: bool
+        cls, noise: NoiseModel, plane: np.ndarray, scales: Sequence[Scale], may_stretch: bool
     ) -> "EvenNoise":
         """For ``plane`` on the working scale. Correlated noise counts as white of its strength.
 
         With ``may_stretch`` the transformed values fill the working range, so that the prior sees
         the brightest star as white and no brighter. Otherwise they keep the plane's contrast.
         """
-        values = (noise.values - scale.black) / scale.unit
-        sigmas = noise.sigmas * noise.spectra[:, PIVOT, None] / scale.unit
-        ends = (np.array([np.ma.min(plane), np.ma.max(plane)], float) - scale.black) / scale.unit
+        blacks, units = np.array([(scale.black, scale.unit) for scale in scales]).T[..., None]
+        values = (noise.values - blacks) / units
+        sigmas = noise.sigmas * noise.spectra[:, PIVOT, None] / units
+        extremes = [
+            (np.ma.min(channel), np.ma.max(channel)) for channel in np.moveaxis(plane, 2, 0)
+        ]
+        limits = (np.array(extremes, float) - blacks) / units
+        ends = np.array([limits.min(), limits.max()])
         sigma = float(sigmas.max())
         if np.ptp(sigmas) > 0 and sigmas.any(axis=1).all() and ends[1] > ends[0]:
             curves = list(zip(values, sigmas, strict=True))
@@ -45,6 +51,11 @@ class EvenNoise:
     def forward(self, image: np.ndarray) -> np.ndarray:
         """The transform of (height, width, channels)."""
         return np.dstack([s.forward(image[..., at]) for at, s in enumerate(self.stabilisers)])
+
+    @property
+    def gains(self) -> np.ndarray:
+        """The factor by which the transform scales each channel, on the whole."""
+        return np.array([np.ptp(s.transformed) / np.ptp(s.values) for s in self.stabilisers])
 
     def inverse(self, image: np.ndarray) -> np.ndarray:
         """The values whose transform is ``image``."""

@@ -13,7 +13,7 @@ from scalegmrf.imaging.calibration.calibration import Calibration
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
 from scalegmrf.imaging.epll.blur import Blur
 from scalegmrf.imaging.epll.tiles import MARGIN, Tile, tiles
-from scalegmrf.imaging.noise.noise_model import NoiseModel
+from scalegmrf.imaging.noise.noise_model import NoiseModel, joined
 from scalegmrf.imaging.noise.noise_reports import report_noise
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.blur_kernels import as_kernel
@@ -78,7 +78,8 @@ def deblur(
         tile: Tile,
         pool: Executor,
     ) -> None:
-        step = patch_step(prior, len(group.channels), plan.effort, pool)
+        gains = even.gains if group.is_joint_data else 1.0
+        step = patch_step(prior, len(group.channels), plan.effort, pool, gains)
         spans = list(zip(tile.outer, plane.shape[:2], strict=True))
         pixels = plane[np.ix_(*(np.arange(part.start, part.stop) % side for part, side in spans))]
         wraps = tuple(periodic and part == slice(0, side) for part, side in spans)
@@ -95,15 +96,17 @@ def deblur(
     for at, (result, plane) in enumerate(zip(job.results, job.planes, strict=True)):
         for group in calibration.separate_groups:
             channels, given = list(group.channels), calibration.noise
-            scale = calibration.units[channels[0]].scale
+            scales = [calibration.units[channel].scale for channel in channels]
             if is_estimated:
-                found = noise_under_blur(plane, channels, scale, spread)
+                alike = [[channel] for channel in channels] if group.is_joint_data else [channels]
+                pairs = zip(alike, scales, strict=False)
+                found = joined([noise_under_blur(plane, *pair, spread) for pair in pairs])
                 estimates[f"plane {at}, channel {channels[0]}"] = found
             else:
                 found = NoiseModel(
                     given.values[channels], given.sigmas[channels], given.spectra[channels]
                 )
-            even = EvenNoise.of(found, plane[..., channels], scale, may_stretch)
+            even = EvenNoise.of(found, plane[..., channels], scales, may_stretch)
             tasks += [partial(sharpen, result, plane, even, group, tile) for tile in parts]
     report_noise(estimates)
     return masked_like(image, job.run("Deblurring", tasks, verbose))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from scalegmrf.engine.runner import Runner
+from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.imaging.axes import ChannelAxis, ImageAxes
 from scalegmrf.imaging.calibration.calibration import calibrate
 from scalegmrf.imaging.epll.reconstruction import (
@@ -130,7 +130,8 @@ class _Problem:
     ) -> None:
         self._prior, self._groups = prior, _groups(start, prior, is_photograph)
         self._black, self._unit = np.zeros((2, *start.shape))
-        for group in self._groups:
+        has_own_ranges = prior is not None and len(set(prior.channel_ranges or ())) > 1
+        for group in [[c] for c in range(start.shape[3])] if has_own_ranges else self._groups:
             low, high = start[..., group].min(), start[..., group].max()
             self._black[..., group] = 0 if data_range else low
             span = data_range or high - low or np.ptp(start) or abs(low) or 1

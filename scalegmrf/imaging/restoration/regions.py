@@ -67,7 +67,8 @@ def denoise_into(
         rotation = None
         if group.covariance is not None:
             rotation = np.linalg.eigh(group.covariance / np.outer(typical, typical))[1].T[::-1]
-        step = patch_step(prior, 3 if group.is_color else 1, plan.effort, pool)
+        gains = target / typical if group.is_joint_data else 1.0
+        step = patch_step(prior, 3 if group.is_color else 1, plan.effort, pool, gains)
         level = min(strength * target, LARGEST_WORKING_VALUE)
 
         def denoise_even(even: np.ndarray) -> np.ndarray:

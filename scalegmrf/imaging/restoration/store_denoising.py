@@ -152,6 +152,7 @@ def _job_digests(
     rest = prior and [
         _digest(prior.mixture.precisions_.astype(np.float32)),
         [*prior.patch_shape, float(prior.data_range), bool(prior.remove_mean)],
+        prior.channel_ranges,
     ]
     job, job_of_old = (
         _digest(np.frombuffer(json.dumps(facts).encode(), np.uint8))

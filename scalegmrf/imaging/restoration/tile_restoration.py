@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scalegmrf.engine.runners.blas import one_blas_thread
 from scalegmrf.imaging.calibration.calibration import Calibration
@@ -34,10 +35,17 @@ def threads(n_threads: int) -> Iterator[Executor]:
 
 
 def patch_step(
-    prior: PatchPrior | None, n_channels: int, effort: Effort, pool: Executor
+    prior: PatchPrior | None,
+    n_channels: int,
+    effort: Effort,
+    pool: Executor,
+    gains: ArrayLike = 1.0,
 ) -> PatchStep:
-    """The patch step under ``prior``, or under the bundled one for 1 or 3 channels."""
-    spectra = spectra_of(prior, pool) if prior else bundled_spectra(n_channels, pool)
+    """The patch step under ``prior``, or under the bundled one for 1 or 3 channels.
+
+    ``gains`` are the factors by which making the noise even has scaled the channels of ``prior``.
+    """
+    spectra = spectra_of(prior, pool, gains) if prior else bundled_spectra(n_channels, pool)
     return PatchStep(spectra, effort, pool)
 
 

@@ -64,10 +64,11 @@ def fit_patch_prior(
     check_scalar(n_components, "n_components", Integral, min_val=1)
     allow_missing_chunks = mixture_options.get("allow_missing_chunks", False)
     training = open_patches(patches, data_range, storage_options, allow_missing_chunks)
-    rows, shape, judge = training.rows(), training.shape, None
+    rows, shape, judge = training.rows(), training.patch_shape, None
     if held_out is not None:
-        judge = _Judge(open_patches(held_out, data_range, storage_options, allow_missing_chunks))
-        judge.patches.check_shape(shape)
+        judge = _Judge(
+            open_patches(held_out, data_range, storage_options, allow_missing_chunks, like=training)
+        )
 
     window = grid_support(shape, window=5)
     n_parameters = (window.n_edges + rows.n_columns) * n_components
@@ -90,7 +91,13 @@ def fit_patch_prior(
     if judge is not None:
         judge.record(Moments(mixture.weights_, mixture.means_, mixture.covariances_))
     scores = () if judge is None else tuple(judge.scores)
-    return PatchPrior(mixture, shape, WORKING_RANGE, held_out_scores=scores)
+    return PatchPrior(
+        mixture,
+        shape,
+        WORKING_RANGE,
+        held_out_scores=scores,
+        channel_ranges=training.channel_ranges,
+    )
 
 
 @dataclass
@@ -101,7 +108,9 @@ class _Judge:
     scores: list[float] = field(default_factory=list)
 
     def record(self, moments: Moments) -> None:
-        self.scores.append(score_in_subspace(moments, self.patches.rows(), self.patches.shape[2]))
+        self.scores.append(
+            score_in_subspace(moments, self.patches.rows(), self.patches.patch_shape[2])
+        )
 
     def look(self, parameters: Parameters) -> str:
         covariances = Fitted(parameters, (), False).covariances

@@ -126,7 +126,7 @@ def test_the_reference_library_reads_back_what_it_wrote(version):
         library.OMEZarrMultiscale(image).to_ome_zarr("in.zarr", version=version)
     after = copied("in.zarr")
     levels = library.OMEZarrMultiscale.from_ome_zarr("out.zarr").images
-    assert np.array_equal(levels[0].data, RAMPS)
+    assert np.array_equal(levels[0].data.compute(), RAMPS)
     sizes = {f"s{k}": [level.scale[axis] for axis in "yx"] for k, level in enumerate(levels)}
     assert len(sizes) == 5
     assert_levels_lie_where_declared(after, sizes)

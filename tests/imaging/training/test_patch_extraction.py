@@ -70,7 +70,8 @@ def test_mixed_depths_share_one_sixteen_bit_scale(tmp_path):
     with_alpha = np.dstack([pixels, pixels[..., 0]])
     tifffile.imwrite(tmp_path / "float.tif", pixels / 255, photometric="rgb")
     images = [pixels, with_alpha, pixels * np.uint16(257), tmp_path / "float.tif"]
-    found = sg.extract_patches(images, tmp_path / "p", 4)
+    with pytest.warns(UserWarning, match="left out as alpha"):
+        found = sg.extract_patches(images, tmp_path / "p", 4)
     assert read_geometry(found).data_range == 65535
     assert (found[:] == pixels.ravel() * np.uint16(257)).all()
 
