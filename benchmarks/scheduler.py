@@ -44,8 +44,11 @@ IDLE_WORKERS = {
 class UnreadRows(Rows):
     """Each task sees one block, and reads nothing."""
 
-    def blocks(self, size: int, *, check: bool = False) -> Iterator[Block]:
+    def stored_blocks(self, size: int) -> Iterator[Block]:
         yield Block(self.first_row, self.values, self.weights)
+
+    def prepared(self, stored: Block, *, check: bool) -> Block:
+        return stored
 
 
 def count_rows(block: Block) -> int:

@@ -90,7 +90,7 @@ def test_patches_written_to_s3_give_the_prior_that_those_on_disk_do(options, tmp
 
 def test_a_checkpoint_in_a_missing_bucket_fails_before_any_work(options):
     harness.hook(
-        "scalegmrf.engine.rows.interface:Rows.blocks", harness.fail, AssertionError("worked")
+        "scalegmrf.engine.rows.interface:Rows.stored_blocks", harness.fail, AssertionError("worked")
     )
     with pytest.raises(OSError, match=r"Cannot use s3://typo/fit\.ckpt"):
         mixture(storage_options=options, checkpoint="s3://typo/fit.ckpt").fit(harness.rows())
