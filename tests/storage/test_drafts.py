@@ -68,7 +68,8 @@ def moments_of(folder):
 
 @pytest.mark.parametrize("replaces", [False, True], ids=["first", "replacing"])
 @pytest.mark.parametrize(
-    "write", [extract, denoise, pytest.param(denoise_dataset, marks=pytest.mark.slow)]
+    "write",
+    [extract, *(pytest.param(w, marks=pytest.mark.slow) for w in (denoise, denoise_dataset))],
 )
 def test_after_a_kill_at_any_moment_the_next_run_ends_as_an_unbroken_one(write, replaces, tmp_path):
     for name in ("unbroken", "killed"):

@@ -124,16 +124,16 @@ class _Sampling:
 
 def _layout(found: Survey) -> tuple[Geometry, np.dtype]:
     """The geometry and the dtype of a store that holds every value."""
-    size, data_range = found.rules.patch_size, found.rules.data_range
+    size = found.rules.patch_size
     shape, scales = (size, size, found.n_channels), {finding.scale for finding in found.findings}
     if found.ranges is not None:
         dtype = found.findings[0].scale.dtype
         is_averaged = any(len(finding.limits) > found.n_channels for finding in found.findings)
         dtype = np.promote_types(dtype, np.float32) if is_averaged or dtype.kind == "f" else dtype
         return Geometry(shape, None, found.ranges), dtype
-    ranges = None
-    if data_range is not None and any(scale != Scale.of(scale.dtype, None) for scale in scales):
-        ranges = ((0.0, float(data_range)),) * found.n_channels
+    ranges, whites = None, {scale.black + scale.span for scale in scales}
+    if len(whites) == 1 and any(scale != Scale.of(scale.dtype, None) for scale in scales):
+        ranges = ((0.0, whites.pop()),) * found.n_channels
     for finding in found.findings:
         (low, high), scale = extremes([finding]), finding.scale
         if low < scale.black or high > scale.black + scale.span:

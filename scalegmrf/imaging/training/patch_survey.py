@@ -4,7 +4,7 @@ A header would not do, since it does not show that a file is truncated, or what 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -92,7 +92,7 @@ def survey(
         for finding in [] if isinstance(found, str) else found:
             images[parts[at].number, finding.sheet].append(finding)
 
-    def skip(why: Any) -> None:
+    def skip(why: Callable[[list[Finding]], str | None]) -> None:
         for key, findings in list(images.items()):
             if reason := why(findings):
                 reasons[key] = f"cannot use {parts[findings[0].part].name}: {reason}"
@@ -209,11 +209,17 @@ def _why_implausible(image: list[Finding]) -> str | None:
         return str(error)
 
 
+def _follow_one_dtype(findings: list[Finding]) -> bool:
+    """Whether all have one dtype, and no file declares a range, as one of 12 bits does."""
+    return {finding.scale for finding in findings} == {Scale.of(findings[0].scale.dtype, None)}
+
+
 def _are_in_other_units(images: list[list[Finding]]) -> bool:
     """Whether most images are far from their dtype's range, and not just a stray one."""
     implausible = sum(_weight(image) for image in images if _why_implausible(image))
-    have_one_scale = len({image[0].scale for image in images}) == 1
-    return have_one_scale and 2 * implausible >= sum(map(_weight, images))
+    return _follow_one_dtype([image[0] for image in images]) and 2 * implausible >= sum(
+        map(_weight, images)
+    )
 
 
 def _units(findings: list[Finding], n_channels: int) -> tuple[Ranges | None, np.ndarray | None]:
@@ -222,10 +228,12 @@ def _units(findings: list[Finding], n_channels: int) -> tuple[Ranges | None, np.
     All images share them. Stretching each would give a dark frame's noise the contrast of a scene.
     """
     scale = findings[0].scale
-    if scale.dtype.itemsize == 1 or any(finding.scale != scale for finding in findings):
+    if scale.dtype.itemsize == 1 or not _follow_one_dtype(findings):
         return None, None
     bulk = _spanning(np.concatenate([finding.bulk for finding in findings]))[None]
     if np.isnan(bulk).any():  # Each sheet is blank.
+        if not _why_implausible(findings):
+            return None, None
         bulk = np.array([extremes(findings)])
     elif all(len(f.bulk) == n_channels and not f.is_photograph for f in findings):
         apart = _spanning(np.array([finding.bulk for finding in findings]))
@@ -288,10 +296,8 @@ def _warn_of_gaps(findings: list[Finding], parts: list[Part], rules: Rules) -> N
     if n_passed_over := sum(finding.n_passed_over for finding in findings):
         share = n_passed_over / (n_passed_over + _weight(findings))
         first = next(parts[finding.part].name for finding in findings if finding.n_passed_over)
-        outliers = (
-            "" if rules.bounds is None else ", or one that lies a whole range beyond the rest"
-        )
+        outliers = ", or one a whole range beyond the rest, which giving data_range would keep"
         warn(
             f"passed over {100 * share:.3g}% of the positions, first in {first}: their patches "
-            f"hold NaN, infinity or a masked value{outliers}"
+            f"hold NaN, infinity or a masked value{'' if rules.bounds is None else outliers}"
         )

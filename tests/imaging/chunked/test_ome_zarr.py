@@ -68,6 +68,7 @@ def test_the_series_and_the_xml_of_a_collection_are_found_on_a_web_server(series
     assert Path("out.zarr/OME/METADATA.ome.xml").read_text() == "<OME/>"
 
 
+@pytest.mark.slow
 def test_xarrays_coordinates_are_found_on_a_web_server():
     before = xr.Dataset({"h": (("y", "x"), PIXELS[0, 0])}, {"x": np.arange(16) / 2})
     before.to_zarr("in.zarr", zarr_format=2, encoding={"x": {"chunks": 5}})

@@ -109,6 +109,17 @@ def test_many_channels_are_denoised_together(tmp_path):
     assert (errors(result, clean, 1) < 0.035).all()
 
 
+@pytest.mark.slow
+def test_three_channels_in_different_units_are_not_taken_for_colours(tmp_path):
+    units = np.array([1000, 1, 30])
+    three = train(tmp_path, data.coffee()[::2, ::2] * 1.0 * units, channel_axis=-1)
+    clean = color(48) * 1.0 * units
+    result = sg.denoise(with_noise(clean, 20 * units), three, channel_axis=-1, quality="fast")
+    assert len(set(three.channel_ranges)) == 3
+    assert (errors(result, clean, units) < 10).all()
+
+
+@pytest.mark.slow
 def test_a_given_range_is_remembered_and_other_images_keep_their_own(tmp_path):
     counts = train(tmp_path, [grey(128).astype("u2") * 16], color="gray", data_range=4080)
     assert counts.channel_ranges == ((0, 4080),)

@@ -105,6 +105,7 @@ def test_a_file_that_declares_12_bits_has_its_white_at_4095(tmp_path):
     (tmp_path / "a.pgm").write_bytes(b"P5 8 8 4095\n" + pixels.astype(">u2").tobytes())
     found = sg.extract_patches(tmp_path / "a.pgm", tmp_path / "p", 1, color="gray")
     np.testing.assert_allclose(found[0], pixels.ravel() / 4095 * 65535, atol=0.51)
+    assert read_geometry(found).channel_ranges == ((0, 4095),)
 
 
 def test_unusable_images_are_skipped_by_name(photos, tmp_path):

@@ -135,6 +135,10 @@ def test_other_units_are_kept_and_each_channel_has_its_range(dtype, unit, black)
     np.testing.assert_allclose(ranges, [[0, 255], [0, 15]], atol=1)
 
 
+def test_blank_images_say_nothing_of_their_units():
+    assert read_geometry(extract([np.zeros((9, 9), "u2")], 5)) == Geometry((4, 4, 3), 65535)
+
+
 @pytest.mark.parametrize("mark", ["nan", "mask", "fill value", "no-data tag"])
 def test_patches_with_gaps_are_passed_over_and_counted(mark):
     image = (100.0 * grey(40)).astype("f4")
