@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scalegmrf.errors import warn
-from scalegmrf.imaging.calibration.channel_groups import ChannelGroup, group_channels
+from scalegmrf.imaging.calibration.channel_groups import (
+    ChannelGroup,
+    group_channels,
+    has_spare_channel,
+)
 from scalegmrf.imaging.calibration.channel_units import Units, ValueSample, without_outliers
 from scalegmrf.imaging.noise.noise_estimation import estimate_from_blocks
 from scalegmrf.imaging.noise.noise_model import NoiseModel, joined, white_noise
@@ -30,6 +34,8 @@ class Calibration:
     units: tuple[Units, ...]
     groups: tuple[ChannelGroup, ...]
     noise: NoiseModel
+    is_mosaic: bool = False
+    """Whether the one channel is a raw mosaic, whose colour planes the rest describes."""
 
     @property
     def separate_groups(self) -> list[ChannelGroup]:
@@ -48,6 +54,7 @@ class Calibration:
             ],
             "groups": [group.to_dict() for group in self.groups],
             "noise": self.noise.to_dict(),
+            "is_mosaic": self.is_mosaic,
         }
 
     @classmethod
@@ -58,6 +65,7 @@ class Calibration:
             tuple(Units(Scale(dtype, *row[:2]), *row[2:]) for row in entries["units"]),
             tuple(map(ChannelGroup.from_dict, entries["groups"])),
             NoiseModel.from_dict(entries["noise"]),
+            entries.get("is_mosaic", False),
         )
 
 
@@ -73,7 +81,7 @@ def calibrate(
     """Calibrate an image from ``samples`` of it: arrays (height, width, channels), maybe masked.
 
     The noise is estimated unless ``sigma`` or ``noise`` gives it. With ``is_photograph``, three
-    channels are RGB however little they have in common.
+    channels that are all in use are RGB, however little they have in common.
     """
     n_channels = samples[0].shape[2]
     given = _given_noise(sigma, noise, n_channels)
@@ -87,6 +95,8 @@ def calibrate(
     if not may_stretch:
         _check_values(values, scales)
     units = [c.units(scale, may_stretch, own) for c, own in zip(values, scales, strict=True)]
+    if is_photograph and n_channels == 3:
+        is_photograph = not has_spare_channel(samples, whole.units(scale, may_stretch).scale)
     groups = group_channels(
         samples,
         [unit.scale for unit in units],

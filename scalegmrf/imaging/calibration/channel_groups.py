@@ -14,6 +14,8 @@ _MOST_BLOCKS = 1000  # enough for a correlation to within a few hundredths
 _LEAST_CORRELATION = 0.5
 # The channels of a photograph differ in contrast by less than this factor.
 _MOST_IMBALANCE = 4
+# Even in a crop of one vivid colour, no channel's scene is this much fainter than another's.
+_UNUSED_BELOW = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,21 @@ def group_channels(
         return tuple(singles)
     joint = ChannelGroup(tuple(linked.tolist()), False, covariance[np.ix_(linked, linked)])
     return (joint, *(group for group in singles if group.channels[0] not in linked))
+
+
+def has_spare_channel(samples: Sequence[np.ndarray], scale: Scale) -> bool:
+    """Whether one of three channels shows no scene, or repeats another.
+
+    That is how one or two fluorescent stains are saved as RGB. The RGB prior would take what the
+    channels do not share for noise.
+    """
+    blocks = np.array([cut_blocks(samples, c, scale, _MOST_BLOCKS) for c in range(3)], float)
+    if blocks.shape[1] == 0:
+        return False
+    from_noise = blocks.var(axis=(2, 3)).mean(axis=1) / blocks[0, 0].size
+    variances = (blocks.mean(axis=(2, 3)).var(axis=1) - from_noise).clip(0)
+    is_repeated = any(np.array_equal(blocks[c], blocks[c - 1]) for c in range(3))
+    return is_repeated or bool(variances.min() < _UNUSED_BELOW**2 * variances.max())
 
 
 def _features(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

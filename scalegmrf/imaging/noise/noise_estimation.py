@@ -71,7 +71,9 @@ def _is_white(plainest: np.ndarray, luma: np.ndarray, brightness: Brightness) ->
     # differences of a JPEG nothing else may be left, so those are compared with brightness too.
     may_be_rounding = np.median(floors.levels) < _MOST_ROUNDING**2
     pivot = max(own[PIVOT], other[PIVOT] / 2) if may_be_rounding else own[PIVOT]
-    is_level = own[-2] < _MOST_LAST_FALL * own[-1] and pivot < _MOST_FALL * own[-1]
+    # A longer stretch that rounding cannot explain is white noise, whatever rises above it.
+    is_long = not may_be_rounding and own[-3] < _MOST_LAST_FALL**2 * own[-1]
+    is_level = own[-2] < _MOST_LAST_FALL * own[-1] and (is_long or pivot < _MOST_FALL * own[-1])
     # Noise that the channels share is level in brightness too, but stronger there.
     is_shared = other[-1] > _MOST_LUMA_EXCESS * own[-1] and other[-3] < _MOST_LAST_FALL * other[-1]
     return bool(is_level and not is_shared)

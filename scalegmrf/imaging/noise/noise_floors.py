@@ -129,11 +129,15 @@ class Floors:
         weights = self.sizes * self.flat_shares * (trust + 0.01) + 1e-9
         return np.exp(np.average(np.log(spectra), axis=0, weights=weights) / 2)
 
-    def believed(self, trust: np.ndarray) -> np.ndarray:
-        """The levels, with those of little ``trust`` lowered to what their neighbours suggest."""
+    def believed(self, trust: np.ndarray, most_guessed: float = np.inf) -> np.ndarray:
+        """The levels, with those of little ``trust`` lowered to what their neighbours suggest.
+
+        Where no neighbour is trusted either, they are guessed, as at most ``most_guessed``.
+        """
         logs, steps = np.log(self.levels), np.arange(len(self.levels))
         weights = trust**2 * self.sizes / (1 + (steps[:, None] - steps) ** 2)
-        suggested = (weights @ logs + _DOUBT * (logs.min() - 2)) / (weights.sum(axis=1) + _DOUBT)
+        guess = min(logs.min() - 2, np.log(most_guessed))
+        suggested = (weights @ logs + _DOUBT * guess) / (weights.sum(axis=1) + _DOUBT)
         return np.exp(trust * logs + (1 - trust) * np.minimum(logs, suggested))
 
 

@@ -6,13 +6,14 @@ gets a calibration of its own. Last, each tile of each plane is denoised.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from scalegmrf.imaging.calibration.calibration import Calibration, TooFewPixelsError, calibrate
+from scalegmrf.imaging.calibration.mosaics import color_planes, color_tiles, is_mosaic
 from scalegmrf.imaging.epll.denoising import PLANS
 from scalegmrf.imaging.epll.tiles import Tile
 from scalegmrf.imaging.noise.noise_model import NoiseModel
@@ -62,14 +63,17 @@ class Denoiser:
         has_channels = isinstance(self.noise, NoiseModel) and len(self.noise.values) > 1
         if is_photograph and not has_channels and is_grey_as_rgb(samples, self.prior):
             samples = [sample[..., :1] for sample in samples]
-        return calibrate(
-            samples,
+        # A prior of the caller's may well have been trained on mosaics.
+        is_raw = self.prior is None and is_mosaic(samples)
+        calibration = calibrate(
+            color_planes(samples) if is_raw else samples,
             prior=self.prior,
             sigma=self.sigma,
             noise=self.noise,
             data_range=self.data_range,
             is_photograph=is_photograph,
         )
+        return replace(calibration, is_mosaic=is_raw)
 
     def calibrate_planes(
         self, whole: Calibration, n_planes: int, each_plane: EachPlane, is_photograph: bool
@@ -116,6 +120,14 @@ class Denoiser:
         origin: tuple[int, int],
         pool: Executor,
     ) -> None:
+        if calibration.is_mosaic:
+            apart, corner = replace(calibration, is_mosaic=False), (origin[0] // 2, origin[1] // 2)
+            planes = zip(
+                color_planes([result]), color_planes([plane]), color_tiles(tile), strict=True
+            )
+            for own_result, own_plane, own_tile in planes:
+                self._denoise_tile(own_result, own_plane, own_tile, apart, corner, pool)
+            return
         settings = calibration, self.prior, self.quality, self.strength, pool, origin
         if len(calibration.units) == plane.shape[2]:
             regions.denoise_into(result, plane, tile, *settings)
@@ -133,6 +145,8 @@ class Denoiser:
 def _noise_levels(calibration: Calibration, samples: Samples) -> list[float]:
     """For each channel, its noise as a multiple of the calibration's, or NaN if it shows none."""
     levels, noise = [], calibration.noise
+    if calibration.is_mosaic:
+        samples = color_planes(samples)
     for channel, units in enumerate(calibration.units):
         scale = units.scale
         blocks = cut_blocks(samples, channel, scale, _BLOCKS_PER_PLANE)

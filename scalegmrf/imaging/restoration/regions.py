@@ -27,7 +27,8 @@ _MEAN_OVERSHOOT = 0.7
 
 def context_margin(calibration: Calibration) -> int:
     """The pixels of context that a region needs on each side, with this noise."""
-    return MARGIN if (calibration.noise.spectra == 1).all() else REGION_MARGIN
+    margin = MARGIN if (calibration.noise.spectra == 1).all() else REGION_MARGIN
+    return 2 * margin if calibration.is_mosaic else margin
 
 
 def denoising_tiles(shape: tuple[int, ...], calibration: Calibration) -> list[Tile]:

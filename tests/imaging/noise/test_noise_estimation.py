@@ -137,3 +137,22 @@ def test_an_even_texture_beside_smooth_areas_is_not_strong_noise():
     scene[:200, :200] = 190 + blurred_noise((200, 200), 25, 0.7)
     part = to_uint8(scene)[:96, :96]
     assert psnr(sg.denoise(part, noise=sg.estimate_noise(to_uint8(scene))), part) > 35
+
+
+def vivid_foliage():
+    """Detail everywhere, and in each channel its own: as colourful as noise, but no floor."""
+    grass = ndimage.gaussian_filter(data.grass() / 1, 0.9)[:256, :256]
+    shade = ndimage.gaussian_filter(data.camera()[::2, ::2] / 255, 2)[..., None]
+    return shade * np.dstack([grass, grass.T, grass[::-1]])
+
+
+def test_colourful_detail_is_not_noise_and_faint_noise_on_it_is_not_made_worse():
+    scene, part = vivid_foliage(), np.s_[150:214, 150:214]
+
+    def denoised(image):
+        noise = sg.estimate_noise(image, data_range=255)
+        return sg.denoise(image[part], noise=noise, data_range=255, quality="fast")
+
+    assert psnr(denoised(scene), scene[part]) > 40
+    noisy = with_noise(scene, 3)
+    assert psnr(denoised(noisy), scene[part]) > psnr(noisy[part], scene[part])

@@ -107,3 +107,13 @@ def test_real_photographs_and_micrographs_improve(data_folder, folder, gain):
         gains.append(psnr(sg.denoise(noisy, quality="fast"), clean) - psnr(noisy, clean))
     assert min(gains) > 0
     assert np.mean(gains) > gain
+
+
+def test_the_manuals_remedy_removes_the_bias_of_a_magnitude_image():
+    truth, sigma = np.pad(grey(48) / 1, 24), 15
+    magnitude = np.hypot(with_noise(truth, sigma), with_noise(0 * truth, sigma, seed=1))
+    plain = sg.denoise(magnitude, quality="fast")
+    corrected = np.sqrt((plain**2 - 2 * sigma**2).clip(0))
+    assert plain[:16].mean() == pytest.approx(1.25 * sigma, rel=0.05)
+    assert corrected[:16].mean() < 0.1 * sigma
+    assert psnr(corrected, truth) > psnr(plain, truth) + 3
