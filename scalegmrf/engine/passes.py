@@ -35,7 +35,7 @@ _TASKS_PER_THREAD = 8  # keeps threads busy to the end of a pass
 _MOST_BLOCKS_PER_TASK = 32  # seconds of work, so that little is lost with a worker
 _MOST_VALUES_PER_TASK = 2**24  # where a task's rows are all in memory at once
 _FAN_IN = 4  # a power of two keeps the tree binary; a task holds so many sets of statistics
-_KEPT_BYTES_PER_THREAD = 8 * _MOST_VALUES_PER_TASK  # what running tasks may hold in any case
+_KEPT_BYTES_PER_THREAD = 8 * _MOST_VALUES_PER_TASK  # of a batch, as running tasks may hold anyway
 _LEAST_WORK_FOR_THREADS = 2e7  # multiply-adds, roughly, that repay starting Dask's threads
 
 
@@ -87,27 +87,32 @@ class Table:
         self.rows, self.runner, self.n_components = rows, runner, n_components
         self.block_size = rows_per_block or block_size(rows.n_columns, n_components)
         self._redraw = redraw
-        self._cuts: dict[tuple[int, bool], list[Part]] = {}
+        self._largest_block, self._is_cached = 0, False
+        self._cuts: dict[tuple[int, bool], tuple[list[Any], list[Any]]] = {}
+        """Each task's values and weights. The tables that are made from this one share them."""
+
+    def cached(self, largest_block: int) -> "Table":
+        """The same rows, of which as many as fit in the row cache are read only once.
+
+        That also holds for passes in other blocks, of up to ``largest_block`` rows.
+        """
+        return self._with(_largest_block=largest_block, _is_cached=True, _cuts={})
 
     def in_blocks_of(self, size: int) -> "Table":
         """The same rows, in blocks of ``size``."""
-        if size == self.block_size:
-            return self
-        return Table(self.rows, self.runner, self.n_components, size, self._redraw)
+        return self._with(block_size=size)
 
     def with_transform(self, transform: Transform | None) -> "Table":
         """The same rows, with another transform of their blocks."""
-        rows = replace(self.rows, transform=transform)
-        return Table(rows, self.runner, self.n_components, self.block_size, self._redraw)
+        return self._with(rows=replace(self.rows, transform=transform))
 
     def with_checksums(self, checksums: Checksums | None) -> "Table":
-        """The same rows and tasks, which from now on raise RowsChangedError unless they match."""
+        """The same rows, whose readings raise RowsChangedError unless they match these."""
+        return self._with(rows=replace(self.rows, checksums=checksums))
+
+    def _with(self, **changes: Any) -> "Table":
         table = copy.copy(self)
-        table.rows = replace(self.rows, checksums=checksums)
-        table._cuts = {
-            key: [part._replace(template=table._template(part.span)) for part in parts]
-            for key, parts in self._cuts.items()
-        }
+        vars(table).update(changes)
         return table
 
     def load(self) -> "Table":
@@ -167,17 +172,15 @@ class Table:
     def parts(self, *, keep: bool = False) -> list[Part]:
         """Cut the rows into tasks, about eight for each thread of the cluster.
 
-        ``keep`` computes a small Dask array once, since its own graph can cost more than a pass.
+        ``keep`` reads now what may be kept for later passes: a small batch, or the cached rows.
         """
         size, n_rows = self._task_rows(), self.rows.n_rows
+        spans = [range(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
         if (size, keep) not in self._cuts:
-            spans = [range(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
-            values, weights = self._cut_both(spans, keep)
-            cut = zip(spans, values, weights, strict=True)
-            self._cuts = {
-                (size, keep): [Part(span, self._template(span), v, w) for span, v, w in cut]
-            }
-        return self._cuts[size, keep]
+            self._cuts.clear()  # first, so that two caches are never held
+            self._cuts[size, keep] = self._cut_both(spans, keep)
+        cut = zip(spans, *self._cuts[size, keep], strict=True)
+        return [Part(span, self._template(span), values, weights) for span, values, weights in cut]
 
     def _template(self, span: range) -> Rows:
         """All that a task on those rows needs but their values and weights."""
@@ -185,7 +188,7 @@ class Table:
         return replace(self.rows, values=None, weights=None, checksums=checksums)
 
     def _task_rows(self) -> int:
-        rows, size = self.rows, self.block_size
+        rows, size = self.rows, max(self.block_size, self._largest_block)
         blocks = rows.n_rows / size / (_TASKS_PER_THREAD * self.runner.n_threads())
         blocks = min(blocks, _MOST_BLOCKS_PER_TASK)
         if not is_stored(rows.values):
@@ -197,8 +200,9 @@ class Table:
         values, weights = self.rows.values, self.rows.weights
         if weights is not None:
             _warn_of_separate_shuffles(values, weights)
+        n_kept = self._n_cached(spans) if keep and self._is_cached else 0
         if not (is_dask_array(values) and is_dask_array(weights)):
-            return self._cut(values, spans, keep), self._cut(weights, spans, keep)
+            return self._cut(values, spans, keep, n_kept), self._cut(weights, spans, keep, n_kept)
         import dask.array as da
 
         # One task yields both. Computed apart, a shuffle could put them in different orders.
@@ -206,30 +210,46 @@ class Table:
         arguments = _rechunked(values, spans), axes, _rechunked(weights, spans), axes[:1]
         empty = np.empty((0,) * values.ndim, values.dtype)
         pairs = da.blockwise(Weighted, axes, *arguments, meta=empty, align_arrays=False)
-        return self._pieces_of(pairs, keep), [None] * len(spans)
+        return self._keeping(_pieces_of(pairs), n_kept), [None] * len(spans)
 
-    def _cut(self, array: Any, spans: list[range], keep: bool) -> list[Any]:
+    def _cut(self, array: Any, spans: list[range], keep: bool, n_kept: int) -> list[Any]:
         if array is None:
             return [None] * len(spans)
         if isinstance(array, DrawnRows):
             lazy = [array.joined(span) for span in spans]
-            return list(self.runner.persist(*lazy)) if keep and self._can_keep(array) else lazy
+            is_small = array.nbytes <= _KEPT_BYTES_PER_THREAD * self.runner.n_threads()
+            return list(self.runner.persist(*lazy)) if keep and is_small else lazy
         if is_dask_array(array):
-            return self._pieces_of(_rechunked(array, spans), keep)
+            return self._keeping(_pieces_of(_rechunked(array, spans)), n_kept)
         if is_stored(array):
-            return _sharing_chunks(array, spans)
+            return self._keeping(_sharing_chunks(array, spans), n_kept)
         if isinstance(array, SlicedRows):
             return list(map(self.runner.share, array.for_tasks(spans, self.runner)))
         return [self.runner.share(array[span.start : span.stop]) for span in spans]
 
-    def _pieces_of(self, array: Any, keep: bool) -> list[Any]:
-        lazy = list(array.to_delayed().ravel())
-        if keep and self._can_keep(array):
-            return list(self.runner.persist(*(task("rows", _in_memory, x) for x in lazy)))
-        return lazy
+    def _n_cached(self, spans: list[range]) -> int:
+        """How many of the first tasks' rows fit in the cache, as they are stored."""
+        arrays = [each for each in (self.rows.values, self.rows.weights) if _is_cacheable(each)]
+        row_bytes = sum(math.prod(each.shape[1:]) * each.dtype.itemsize for each in arrays)
+        budget = self.runner.row_cache_bytes()
+        count = sum(span.stop * row_bytes <= budget for span in spans)
+        # Computed again, the rest of a shuffled Dask array would not be the rows that were left.
+        return 0 if count < len(spans) and any(map(is_dask_array, arrays)) else count
 
-    def _can_keep(self, array: Any) -> bool:
-        return bool(array.nbytes <= _KEPT_BYTES_PER_THREAD * self.runner.n_threads())
+    def _keeping(self, pieces: list[Any], count: int) -> list[Any]:
+        """With the first ``count`` held where the tasks run. Dask reads a lost one again."""
+        if not count:
+            return pieces
+        reads = (task("rows", _in_memory, piece) for piece in pieces[:count])
+        return [*self.runner.persist(*reads), *pieces[count:]]
+
+
+def _is_cacheable(array: Any) -> bool:
+    return is_stored(array) or is_dask_array(array)
+
+
+def _pieces_of(array: Any) -> list[Any]:
+    return list(array.to_delayed().ravel())
 
 
 def _warn_of_separate_shuffles(values: Any, weights: Any) -> None:
@@ -248,7 +268,10 @@ def _rechunked(array: Any, spans: list[range]) -> Any:
 
 
 def _in_memory(piece: Any) -> Any:
-    return Weighted(*map(np.asarray, piece)) if isinstance(piece, Weighted) else np.asarray(piece)
+    if isinstance(piece, Weighted):
+        return Weighted(*map(np.asarray, piece))
+    piece = _assembled(piece)
+    return next(piece.pieces(piece.shape[0])) if is_stored(piece) else np.asarray(piece)
 
 
 def _sharing_chunks(stored: Any, spans: list[range]) -> list[Any]:

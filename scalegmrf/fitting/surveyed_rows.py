@@ -45,6 +45,7 @@ class Data:
 
         Later readings are checked if others can write to the rows, or if a file keeps the work.
         """
+        table = table.cached(_block_size(table.rows.n_columns, table.n_components))
         is_checked = fingerprint or not table.rows.are_private
         totals = survey(table, fingerprint=fingerprint, checksum=is_checked)
         if is_checked:

@@ -23,6 +23,7 @@ from scalegmrf.storage.stores import MARK, open_node
 from scalegmrf.storage.zarr_internals import array_at, read_bytes, read_only
 
 _COMPARED_BYTES = 2**16  # of the first chunk: enough to tell other data, and one quick read
+_READ_AHEAD_BYTES = 2**24  # Zarr asks for the chunks of one read together, to hide latency
 _ARRAYS_KEPT_OPEN = 4  # in each worker: rows and weights, of two fits
 
 
@@ -130,7 +131,9 @@ class StoredRows:
             yield parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _read_at_least(self, start: int, stop: int) -> np.ndarray:
-        """From ``start`` to the end of the chunk that holds ``stop``, or to an excerpt's edge."""
+        """From ``start`` to the end of a chunk at or past ``stop``, or to an excerpt's edge."""
+        row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        stop = max(stop, start + _READ_AHEAD_BYTES // row_bytes)
         stop = min(math.ceil(stop / self.chunk_rows) * self.chunk_rows, self.rows.stop)
         for rows, values in self._held:
             if start in rows:

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+import uuid
 from contextlib import nullcontext
 from unittest.mock import Mock
 
@@ -50,6 +51,26 @@ def test_a_killed_worker_changes_nothing(client, store, tmp_path, precision, ste
     model = mixture(precision).fit(store if precision == "known" else rows())
     assert (tmp_path / "died").exists()
     assert_identical(model, undisturbed(precision))
+
+
+@pytest.mark.slow
+def test_rows_that_a_killed_worker_held_are_read_again_and_no_others(client, store, tmp_path):
+    def count_reads():
+        hook("scalegmrf.engine.passes:_in_memory", lambda: (tmp_path / uuid.uuid4().hex).touch())
+
+    def kill_a_holder():
+        held = {w: sum("-rows-" in str(k) for k in keys) for w, keys in client.has_what().items()}
+        victim = max(held, key=held.get)
+        lost.append(held[victim])
+        os.kill(client.run(os.getpid)[victim], signal.SIGKILL)
+        wait_until(lambda: len(client.nthreads()) == 2 and victim not in client.nthreads())
+
+    lost = []
+    client.run(count_reads)
+    hook(ITERATION, kill_a_holder, nth=3)
+    assert_identical(mixture().fit(store), undisturbed())
+    assert lost[0] > 0
+    assert 5 <= len(list(tmp_path.iterdir())) <= 5 + lost[0]  # the store has five parts
 
 
 @pytest.mark.slow

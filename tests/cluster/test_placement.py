@@ -50,7 +50,11 @@ def _no_gpu_here():
 
 
 def test_gpu_without_one_fails_before_reading_a_row_and_says_why():
-    hook("scalegmrf.engine.rows.interface:Rows.stored_blocks", harness.fail, AssertionError("read a row"))
+    hook(
+        "scalegmrf.engine.rows.interface:Rows.stored_blocks",
+        harness.fail,
+        AssertionError("read a row"),
+    )
     with pytest.raises(RuntimeError, match=r"no usable GPU \(this process: no driver\).*doctor"):
         mixture(device="gpu").fit(rows())
 

@@ -18,11 +18,13 @@ from distributed import Client, Future, KilledWorker, Worker
 
 from scalegmrf.engine.dask_internals import working_for
 from scalegmrf.engine.runners.runner import (
+    DEFAULT_ROW_CACHE,
     Runner,
     TaskBlamedError,
     TasksCancelledError,
     WorkerLostError,
     current_worker,
+    row_cache_setting,
     run_task,
     task_key,
 )
@@ -90,6 +92,11 @@ class ClusterRunner(Runner):
     def require_memory(self, workers: Collection[str]) -> None:
         if advice := self._memory_advice(workers):
             raise MemoryError(f"The Dask workers have too little memory.{advice}")
+
+    def row_cache_bytes(self) -> float:
+        running = self.workers()
+        workers = [each for address, each in self._last_seen.items() if address in running]
+        return sum(row_cache_setting(_spare_memory(worker)) for worker in workers)
 
     def share(self, value: Any) -> Future:
         # Scattered data dies with its worker. The scheduler keeps a task's arguments, and so can
@@ -264,6 +271,14 @@ class ClusterRunner(Runner):
             with suppress(OSError):  # the Client closes itself if the scheduler is really gone
                 self._last_seen = self._client.sync(scheduler.identity, n_workers=-1)["workers"]
         return self._last_seen
+
+
+def _spare_memory(worker: dict[str, Any]) -> float:
+    """Half of what its threads' work leaves, which keeps it well below where Dask spills."""
+    if not worker["memory_limit"]:
+        return DEFAULT_ROW_CACHE
+    for_work = worker["nthreads"] * dask.utils.parse_bytes(_LEAST_WORKER_MEMORY)
+    return max((worker["memory_limit"] - for_work) / 2, DEFAULT_ROW_CACHE / 2)
 
 
 def _patience() -> float:

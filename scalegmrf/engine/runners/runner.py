@@ -23,6 +23,8 @@ T = TypeVar("T")
 _MOST_LOSSES = 10  # in one step; pre-emption alone hardly takes so many workers in turn
 _MOST_BLAMES = 3  # each stands for several deaths, and a task that causes them would go on
 
+DEFAULT_ROW_CACHE = 256e6  # bytes
+
 _pool_thread = threading.local()
 
 
@@ -104,6 +106,17 @@ def stop_if_cancelled() -> None:
         raise Reschedule  # unlike an error, harmless if the task has just been asked for again
 
 
+def row_cache_setting(default: float) -> float:
+    """The bytes of rows that one process may keep."""
+    setting = dask.config.get("scalegmrf.row-cache", None)
+    try:
+        return default if setting is None else dask.utils.parse_bytes(setting)
+    except (ValueError, AttributeError):
+        raise ValueError(
+            f'The Dask setting scalegmrf.row-cache is {setting!r}. Give bytes, as in "2 GB", or 0.'
+        ) from None
+
+
 def _own_cores() -> int:
     """All of the machine's, unless this process is one worker among others."""
     if (worker := current_worker()) is not None:
@@ -134,6 +147,10 @@ class Runner:
     def n_threads(self) -> int:
         """How many tasks can run at once."""
         return sum(self.workers().values())
+
+    def row_cache_bytes(self) -> float:
+        """How much of a fit's rows all the workers together may keep."""
+        return row_cache_setting(DEFAULT_ROW_CACHE)
 
     def share(self, value: Any) -> Any:
         """A handle that graphs take in place of ``value``, and that outlives any worker."""

@@ -1,5 +1,6 @@
 """Rows that change during a fit are noticed, and never reach its checkpoint."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -26,8 +27,9 @@ def mixture(**options):
 
 
 @pytest.fixture(autouse=True)
-def _without_hooks_afterwards():
-    yield
+def _as_if_too_large_to_keep():
+    with dask.config.set({"scalegmrf.row-cache": 0}):
+        yield
     harness.restore()
 
 
@@ -49,8 +51,7 @@ def test_the_checkpoint_holds_only_work_on_the_first_rows(tmp_path):
 
 
 @pytest.mark.parametrize("shift", [0, 1])
-def test_rows_that_only_come_in_a_new_order_are_fitted(shift, monkeypatch):
-    monkeypatch.setattr("scalegmrf.engine.passes._KEPT_BYTES_PER_THREAD", 0)  # as if it were large
+def test_rows_that_only_come_in_a_new_order_are_fitted(shift):
     rng = np.random.default_rng(0)
     lazy = da.from_array(X, chunks=-1).map_blocks(
         lambda rows: rng.permutation(rows) + shift * rng.random(), meta=X[:0], name="anew"
