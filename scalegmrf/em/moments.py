@@ -14,7 +14,10 @@ _LEAST_COUNT = 1e-12  # so that a component with no rows still has a weight to d
 
 @dataclass(frozen=True)
 class Moments:
-    """Central moments, which unlike ``Statistics`` can be pooled from one step to the next."""
+    """Central moments, which unlike ``Statistics`` can be pooled from one step to the next.
+
+    Under a Student t, the means and covariances weigh each row by its u.
+    """
 
     entries: np.ndarray
     """(F,): the sorted positions ``i * n + j``, with i ≤ j, at which covariances are kept."""
@@ -26,6 +29,8 @@ class Moments:
     """(K, F)."""
     inferred_share: float = 0.0
     """Of the rows, those that are known only through a model that was fitted to them."""
+    scalings: np.ndarray | None = None
+    """(K, 2): the means of u and of log u. None if the rows were weighed as by Gaussians."""
 
     @classmethod
     def of(
@@ -46,6 +51,11 @@ class Moments:
         covariances = np.zeros((n_components, len(entries)))
         touched, totals = statistics.touched, np.maximum(statistics.counts, 1e-300)[:, None]
         counts[touched] = np.maximum(statistics.counts / row_weight, _LEAST_COUNT)
+        scalings = None
+        if statistics.scalings is not None:
+            scalings, has_rows = np.tile([1.0, 0.0], (n_components, 1)), statistics.counts > 1e-300
+            scalings[touched[has_rows]] = (statistics.scalings / totals)[has_rows]
+            totals = np.maximum(statistics.scalings[:, :1], 1e-300)
         is_tied = len(statistics.second) < len(touched)
         second = statistics.second / (totals.sum() if is_tied else totals)
         if not fixed_means:
@@ -58,7 +68,7 @@ class Moments:
             second -= products
             second[:, diagonal_slots(entries, n)] += 8 * _EPSILON * squares  # what that can lose
         covariances[touched] = second
-        return cls(entries, counts, means, covariances)
+        return cls(entries, counts, means, covariances, scalings=scalings)
 
     @property
     def weights(self) -> np.ndarray:
@@ -80,13 +90,14 @@ class Moments:
         weights = self.weights[None]
         count = self.counts.sum(keepdims=True)
         means, covariances = weights @ self.means, weights @ self.covariances
-        return replace(self, counts=count, means=means, covariances=covariances)
+        return replace(self, counts=count, means=means, covariances=covariances, scalings=None)
 
     def take(self, components: np.ndarray) -> "Moments":
         """A copy with these components, which may repeat."""
         parts = self.counts, self.means, self.covariances
         counts, means, covariances = (part[components] for part in parts)
-        return Moments(self.entries, counts, means, covariances, self.inferred_share)
+        scalings = None if self.scalings is None else self.scalings[components]
+        return Moments(self.entries, counts, means, covariances, self.inferred_share, scalings)
 
     def about(self, means: np.ndarray) -> "Moments":
         """The same rows, with their covariances taken about (K, n) ``means``."""
@@ -101,13 +112,18 @@ class Moments:
         """
         counts = discount * self.counts + other.counts
         share = (other.counts / np.maximum(counts, memory))[:, None]
+        scalings = None
+        if self.scalings is not None and other.scalings is not None:
+            scalings = (1 - share) * self.scalings + share * other.scalings
+            share = np.minimum(share * other.scalings[:, :1] / scalings[:, :1], 1)
         apart = other.means - self.means
         covariances = (1 - share) * self.covariances
         covariances += share * other.covariances
         if apart.any():
             covariances += _products(apart * np.sqrt(share * (1 - share)), self.entries)
         inferred = self.inferred_share * float(1 - other.counts.sum() / counts.sum())
-        return Moments(self.entries, counts, self.means + share * apart, covariances, inferred)
+        means = self.means + share * apart
+        return Moments(self.entries, counts, means, covariances, inferred, scalings)
 
 
 def _products(vectors: np.ndarray, entries: np.ndarray) -> np.ndarray:

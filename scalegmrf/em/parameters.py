@@ -1,5 +1,6 @@
 """The parameters of a mixture, with each precision matrix held as its nonzeros."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -12,7 +13,7 @@ from scalegmrf.symmetric import SparseSymmetric, diagonal_entries, symmetric
 
 @dataclass(frozen=True)
 class Component:
-    """One Gaussian."""
+    """One Gaussian, or one Student t. A t's "covariance" here is its scale matrix."""
 
     mean: np.ndarray
     entries: np.ndarray
@@ -24,6 +25,8 @@ class Component:
     """Free parameters in the precision matrix."""
     state: dict[str, np.ndarray] = field(default_factory=dict)
     """The precision model's warm start."""
+    degrees_of_freedom: float = math.inf
+    """Infinite for a Gaussian."""
 
     @classmethod
     def of(
@@ -59,6 +62,11 @@ class Component:
     @property
     def is_diagonal(self) -> bool:
         return len(self.entries) == len(self.mean)
+
+    def scaled(self, factor: float) -> Self:
+        """With its precision matrix multiplied by ``factor``."""
+        log_det = self.log_det + len(self.mean) * math.log(factor)
+        return replace(self, values=factor * self.values, log_det=log_det)
 
     def diagonal(self) -> np.ndarray:
         """(n,): the diagonal of the precision matrix."""
@@ -113,6 +121,13 @@ class Parameters:
         return np.stack([component.mean for component in self.components])
 
     @property
+    def degrees_of_freedom(self) -> np.ndarray | None:
+        """(K,), or None for Gaussians. The components are all of one family."""
+        if self.components[0].degrees_of_freedom == math.inf:
+            return None
+        return np.array([component.degrees_of_freedom for component in self.components])
+
+    @property
     def is_tied(self) -> bool:
         """Whether there are several components, all with one precision matrix."""
         first, *others = self.components
@@ -130,7 +145,7 @@ class Parameters:
 
     @property
     def log_peaks(self) -> np.ndarray:
-        """(K,): log πₖ + log N(μₖ; μₖ, Qₖ⁻¹), the highest score that each component can give."""
+        """(K,): log πₖ + log N(μₖ; μₖ, Qₖ⁻¹), the highest score that each gives as a Gaussian."""
         log_dets = np.array([component.log_det for component in self.components])
         with np.errstate(divide="ignore"):
             return np.log(self.weights) + (log_dets - self.n_features * np.log(2 * np.pi)) / 2

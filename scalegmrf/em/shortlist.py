@@ -22,6 +22,9 @@ from scalegmrf.em.scoring.responsibilities import (
     Responsibilities,
     candidates,
     cutoff,
+    score_at_least,
+    score_at_most,
+    scored,
     standardise,
 )
 from scalegmrf.em.statistics import Pattern, Statistics, summarise
@@ -174,11 +177,11 @@ def listed_responsibilities(
 ) -> tuple[Responsibilities, Audit]:
     """As ``responsibilities`` would find them, if each row's components are on its list."""
     Z, energies = standardise(X, scorer.centre, scorer.inverse_scale)
-    scores = score_pairs(Z, scorer.screen, *lists)
+    values, profile = score_pairs(Z, scorer.screen, *lists), scorer.density.profile
     errors = (energies, scorer.error_slopes, scorer.error_offsets)
-    bounds, members = _listed_survivors(scores, *lists, *errors, cutoff(negligible))
+    bounds, members = _listed_survivors(values, profile, *lists, *errors, cutoff(negligible))
     return share_listed(
-        Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)),
+        scored(X, scorer, bounds, members),
         len(lists.members) / len(X),
         lambda rows: candidates(X[rows], scorer, negligible),
         scorer,
@@ -218,13 +221,11 @@ def share_listed(
 def _unexplained(listed: Candidates, scorer: Scorer, n_rows: int, negligible: float) -> np.ndarray:
     """(m,): whether a row is far from all of the candidates that would share it.
 
-    One such row could stretch a tight cluster over its neighbours. A squared distance of
-    2n + 30 has a chance below 10⁻⁶ under χ² with any n degrees of freedom.
+    One such row could stretch a tight cluster over its neighbours.
     """
     best = np.full(n_rows, -np.inf)
     np.maximum.at(best, listed.members, listed.scores)
-    peaks = np.repeat(scorer.exact.constants, np.diff(listed.bounds))
-    near = 2 * (peaks - listed.scores) < 2 * len(scorer.centre) + 30
+    near = listed.scores > np.repeat(scorer.density.stray_scores(), np.diff(listed.bounds))
     strays = np.ones(n_rows, bool)
     strays[listed.members[near & (listed.scores >= best[listed.members] - cutoff(negligible))]] = (
         False
@@ -280,7 +281,8 @@ def _plausible(
 
 @kernel
 def _listed_survivors(
-    scores: np.ndarray,
+    values: np.ndarray,
+    profile: np.ndarray | None,
     bounds: np.ndarray,
     members: np.ndarray,
     energies: np.ndarray,
@@ -293,14 +295,19 @@ def _listed_survivors(
     for k in range(len(slopes)):
         for i in range(bounds[k], bounds[k + 1]):
             row = members[i]
-            least = scores[i] - (slopes[k] * energies[row] + offsets[k]) - cutoff
-            bar[row] = max(bar[row], least if least < np.inf else -np.inf)
+            least = values[i] - (slopes[k] * energies[row] + offsets[k])
+            if profile is not None:
+                least = score_at_least(profile, k, least)
+            bar[row] = max(bar[row], least - cutoff if least < np.inf else -np.inf)
     kept_bounds = np.zeros_like(bounds)
     kept = np.empty(len(members) + 1, np.int32)
     size = np.uintp(0)
     for k in range(len(slopes)):
         for i in range(bounds[k], bounds[k + 1]):
             kept[size] = row = members[i]
-            size += np.uintp(not scores[i] + (slopes[k] * energies[row] + offsets[k]) < bar[row])
+            most = values[i] + (slopes[k] * energies[row] + offsets[k])
+            if profile is not None:
+                most = score_at_most(profile, k, most)
+            size += np.uintp(not most < bar[row])
         kept_bounds[k + 1] = size
     return kept_bounds, kept[:size]

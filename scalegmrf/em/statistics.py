@@ -69,7 +69,8 @@ def _cover(entries: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
 class Statistics:
     """Weighted sums of ``d = x - centre``, for the T components that were given any row.
 
-    The centre is the component's previous mean, so little cancels in the covariance.
+    The centre is the component's previous mean, so little cancels in the covariance. Under a
+    Student t each row also has a weight u, which is 1 under a Gaussian.
     """
 
     touched: np.ndarray
@@ -77,11 +78,13 @@ class Statistics:
     counts: np.ndarray
     """(T,): Σ w."""
     first: np.ndarray
-    """(T, n): Σ w d."""
+    """(T, n): Σ w u d."""
     second: np.ndarray
-    """(T, F): Σ w dᵢdⱼ on the pattern. For tied components it may be their (1, F) total."""
+    """(T, F): Σ w u dᵢdⱼ on the pattern. For tied components it may be their (1, F) total."""
     log_likelihood: float
     """The weighted sum over rows."""
+    scalings: np.ndarray | None = None
+    """(T, 2): Σ w u and Σ w log u. None for Gaussians."""
 
     def __add__(self, other: "Statistics") -> "Statistics":
         touched = np.union1d(self.touched, other.touched)
@@ -102,6 +105,9 @@ class Statistics:
             add(self.first, other.first),
             add(self.second, other.second),
             self.log_likelihood + other.log_likelihood,
+            None
+            if self.scalings is None or other.scalings is None
+            else add(self.scalings, other.scalings),
         )
 
     def __sizeof__(self) -> int:
@@ -115,16 +121,38 @@ def summarise(
     assigned: Responsibilities,
     centres: np.ndarray,
     pattern: Pattern,
+    scalings: np.ndarray | None = None,
 ) -> Statistics:
-    """The statistics of an (m, n) block with (m,) row weights, about (K, n) centres."""
+    """The statistics of an (m, n) block with (m,) row weights, about (K, n) centres.
+
+    ``scalings`` are those of ``Density``, with a column for each of the shares.
+    """
     bounds, members, shares, log_densities = assigned
     touched = np.flatnonzero(np.diff(bounds))
-    arguments = X, weights, touched, bounds, members, shares, centres
+    scaled = shares if scalings is None else shares * scalings[0]
+    arguments = X, weights, touched, bounds, members, scaled, centres
     if pattern.is_diagonal:
         counts, first, second = _diagonal_moments(*arguments)
     else:
         counts, first, second = _moments(*arguments, pattern.corners, pattern.slots)
+    if scalings is not None:
+        return completed(first, second, weights, assigned, scalings)
     return Statistics(touched, counts, first, second, float((weights * log_densities).sum()))
+
+
+def completed(
+    first: np.ndarray,
+    second: np.ndarray,
+    weights: np.ndarray,
+    assigned: Responsibilities,
+    scalings: np.ndarray | None,
+) -> Statistics:
+    """The two sums that need the rows' values, with the others, which need only their shares."""
+    bounds, members, shares, log_densities = assigned
+    touched, held = np.flatnonzero(np.diff(bounds)), shares * weights[members]
+    counts = np.add.reduceat(held, bounds[touched])
+    sums = None if scalings is None else np.add.reduceat((held * scalings).T, bounds[touched])
+    return Statistics(touched, counts, first, second, float((weights * log_densities).sum()), sums)
 
 
 @kernel

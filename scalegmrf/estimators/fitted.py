@@ -57,7 +57,8 @@ class Fitted:
     @cached_property
     def variances(self) -> np.ndarray:
         with one_blas_thread():
-            return read_only(np.stack([each.variances() for each in self.parameters.components]))
+            components = self.parameters.components
+            return read_only(np.stack([each.variances() * _inflation(each) for each in components]))
 
     @cached_property
     def precisions(self) -> np.ndarray:
@@ -65,7 +66,7 @@ class Fitted:
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        return self._stack(Component.covariance)
+        return self._stack(_covariance)
 
     def e_step_for(self, rows: Rows) -> EStep:
         return self.e_step_with_missing if rows.allow_nan else self.e_step
@@ -78,6 +79,8 @@ class Fitted:
         for component, count in zip(self.parameters.components, counts, strict=True):
             if count:
                 noise = rng.standard_normal((n, count))
+                if (degrees := component.degrees_of_freedom) < np.inf:
+                    noise /= np.sqrt(rng.chisquare(degrees, count) / degrees)
                 draws.append(component.mean + _coloured(noise, component).T)
         return np.concatenate(draws), np.repeat(np.arange(len(counts)), counts)
 
@@ -93,6 +96,19 @@ class Fitted:
             for k, component in enumerate(components):
                 stack[k] = matrix_of(component)
         return read_only(stack)
+
+
+def _inflation(component: Component) -> float:
+    """The covariance over the scale matrix: ν / (ν − 2)."""
+    degrees = component.degrees_of_freedom
+    return 1 / (1 - 2 / degrees) if degrees > 2 else np.inf
+
+
+def _covariance(component: Component) -> np.ndarray:
+    """Where the variances are infinite, the covariances do not exist."""
+    if (inflation := _inflation(component)) < np.inf:
+        return component.covariance() * inflation
+    return np.where(np.eye(len(component.mean), dtype=bool), np.inf, np.nan)
 
 
 def _coloured(noise: np.ndarray, component: Component) -> np.ndarray:

@@ -26,7 +26,7 @@ from scalegmrf.storage.locations import Location, StorageOptions
 
 
 class GMRF(BaseEstimator):
-    """One Gaussian with a sparse precision matrix, as a scikit-learn covariance estimator.
+    """One Gaussian or Student t with a sparse precision, as a scikit-learn covariance estimator.
 
     ``X`` is anything that ``GMRFMixture`` takes. Its rows are read a block at a time, so it need
     not fit in memory. For a store that needs credentials, pass an opened Zarr array.
@@ -35,12 +35,15 @@ class GMRF(BaseEstimator):
     ----------
     precision : a precision model, as for ``GMRFMixture``
         How the precision matrix is estimated. The default is ``AdaptiveGraph()``.
+    degrees_of_freedom : float, "auto" or None
+        Fit a Student t, for rows with heavy tails. "auto" learns the number. None is Gaussian.
     zero_mean : bool
         Hold the mean at zero, as scikit-learn's ``assume_centered`` does.
     allow_nan : bool
         Take NaN, masked entries and nulls as missing at random, and fit by exact EM.
     tol, max_iter : float and int
-        With ``allow_nan``, EM stops when a pass gains under ``tol`` nats per row, or at the limit.
+        Missing values and a Student t need EM. It stops when a pass gains under ``tol`` nats per
+        row, or at the limit.
     reg_covar : float or None
         Added to every variance, in the data's squared units. The default adds a millionth of each.
     device : "auto", "cpu" or "gpu"
@@ -50,9 +53,12 @@ class GMRF(BaseEstimator):
     Attributes
     ----------
     location_, precision_, covariance_ : (n,), (n, n) and (n, n) arrays
-        Read-only. ``covariance_`` is the inverse of ``precision_``.
+        Read-only. ``covariance_`` is the inverse of ``precision_``. For a Student t that inverse
+        is the scale matrix, and ``covariance_`` is ν / (ν − 2) times as large.
+    degrees_of_freedom_ : float
+        ν, which is infinite for a Gaussian.
     n_iter_ : int
-        EM's passes over the rows, or 1 without ``allow_nan``.
+        EM's passes over the rows, or 1 if it was not needed.
     n_features_in_, feature_names_in_
         The names only if ``X`` had text column names.
 
@@ -72,6 +78,7 @@ class GMRF(BaseEstimator):
         self,
         precision: PrecisionModel | None = None,
         *,
+        degrees_of_freedom: float | str | None = None,
         zero_mean: bool = False,
         allow_nan: bool = False,
         tol: float = 1e-8,
@@ -81,6 +88,7 @@ class GMRF(BaseEstimator):
         allow_missing_chunks: bool = False,
     ) -> None:
         self.precision = precision
+        self.degrees_of_freedom = degrees_of_freedom
         self.zero_mean = zero_mean
         self.allow_nan = allow_nan
         self.tol = tol
@@ -104,7 +112,8 @@ class GMRF(BaseEstimator):
     def mahalanobis(self, X: Any) -> Any:
         """(N,): each row's *squared* Mahalanobis distance, in its observed columns.
 
-        Lazy for Dask or Zarr input.
+        It is measured by ``precision_``. Over n columns it is χ²(n) for Gaussian rows, and n times
+        F(n, ν) for Student t rows. Lazy for Dask or Zarr input.
         """
         root = np.linalg.cholesky(self.precision_)
         distances = partial(_squared_distances, location=self.location_, root=root)
@@ -123,11 +132,11 @@ class GMRF(BaseEstimator):
         return self._result().impute(X, return_std=return_std)
 
     def marginal(self, columns: Any) -> Self:
-        """The fitted Gaussian of some columns, given by number or name, in that order."""
+        """The fitted model of some columns, given by number or name, in that order."""
         return self._of(self._result().marginal(columns), self._stopping())
 
     def condition(self, columns: Any, values: Any) -> Self:
-        """The fitted Gaussian of the other columns, where ``columns`` have ``values``."""
+        """The fitted model of the other columns, where ``columns`` have ``values``."""
         return self._of(self._result().condition(columns, values), self._stopping())
 
     def set_params(self, **params: Any) -> Self:
@@ -172,6 +181,10 @@ class GMRF(BaseEstimator):
     def covariance_(self) -> np.ndarray:
         return self._result().covariances_[0]
 
+    @property
+    def degrees_of_freedom_(self) -> float:
+        return float(self._result().degrees_of_freedom_[0])
+
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         mixture = from_record(record)
@@ -194,8 +207,9 @@ class GMRF(BaseEstimator):
         return {"tol": float(self.tol), "max_iter": int(self.max_iter)}
 
     def _as_mixture(self) -> GMRFMixture:
-        """With one component and no missing value, EM's start is already the answer."""
-        arguments = self.get_params(deep=False) | ({} if self.allow_nan else {"max_iter": 0})
+        """For one Gaussian and no missing value, EM's start is already the answer."""
+        needs_em = self.allow_nan or self.degrees_of_freedom is not None
+        arguments = self.get_params(deep=False) | ({} if needs_em else {"max_iter": 0})
         return GMRFMixture(1, exact=True, random_state=0, **arguments)
 
     def _adopt(self, mixture: GMRFMixture) -> Self:

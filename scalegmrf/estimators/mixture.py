@@ -40,7 +40,7 @@ from scalegmrf.storage.locations import Location, StorageOptions
 
 
 class GMRFMixture(DensityMixin, DiscreetEstimator):
-    """A Gaussian mixture whose components have sparse precision matrices, fitted by EM.
+    """A Gaussian or Student t mixture with sparse precision matrices, fitted by EM.
 
     ``X`` is anything with N rows of n numbers: a NumPy, SciPy sparse, xarray, Dask, Zarr, HDF5 or
     netCDF array, a pandas, polars, Arrow or Dask frame, or the path or URL of a Zarr array. Further
@@ -49,11 +49,14 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     Parameters
     ----------
     n_components : int
-        K, the number of Gaussians.
+        K, the number of components.
     precision : a precision model
         How each precision matrix is estimated: ``AdaptiveGraph()``, the default, or
         ``SharedGraph``, ``KnownSupport``, ``DebiasedGlasso``, ``Glasso``, ``Dense``, ``LowRank``,
         ``Diagonal``, ``Spherical`` or ``Tied``.
+    degrees_of_freedom : float, (K,) array, "auto" or None
+        Make the components Student t, for rows with heavy tails. Numbers are held, and "auto"
+        learns one for each component. None is Gaussian.
     zero_mean : bool
         Hold every mean at zero.
     allow_nan : bool
@@ -95,6 +98,10 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     ----------
     weights_, means_, precisions_, covariances_ : (K,), (K, n), (K, n, n) and (K, n, n) arrays
         Read-only. The last two are made dense on first use, as is ``precisions_cholesky_``.
+        For a Student t, ``precisions_`` are the inverses of the scale matrices. ``covariances_``
+        are ν / (ν − 2) times those matrices; for ν ≤ 2, infinite on the diagonal and NaN off it.
+    degrees_of_freedom_ : (K,) array
+        ν, which is infinite for a Gaussian.
     variances_ : (K, n) array
         The diagonals of ``covariances_``.
     converged_, stop_reason_
@@ -124,6 +131,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         n_components: int = 1,
         *,
         precision: PrecisionModel | None = None,
+        degrees_of_freedom: Any = None,
         zero_mean: bool = False,
         allow_nan: bool = False,
         tol: float = 1e-3,
@@ -145,6 +153,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     ) -> None:
         self.n_components = n_components
         self.precision = precision
+        self.degrees_of_freedom = degrees_of_freedom
         self.zero_mean = zero_mean
         self.allow_nan = allow_nan
         self.tol = tol
@@ -336,7 +345,8 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         """A fitted model with (K,) weights, (K, n) means, and (K, n, n) precisions or covariances.
 
         Other keywords go to the constructor. With ``precision=Tied()``, ``Diagonal()`` or
-        ``Spherical()``, the matrices may have the shape (n, n), (K, n) or (K,).
+        ``Spherical()``, the matrices may have the shape (n, n), (K, n) or (K,). With
+        ``degrees_of_freedom``, they mean what ``precisions_`` and ``covariances_`` do.
 
         Examples
         --------
@@ -346,7 +356,9 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
         """
         mixture = cls(**arguments)
         model = precision_model(mixture.precision)
-        parameters = given_parameters(weights, means, precisions, covariances, model)
+        parameters = given_parameters(
+            weights, means, precisions, covariances, model, mixture.degrees_of_freedom
+        )
         mixture.n_components = len(parameters.weights)
         names = checked_names(feature_names, parameters.n_features)
         return mixture._adopt(Fitted(parameters, (), False), names)
@@ -370,6 +382,11 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     @property
     def variances_(self) -> np.ndarray:
         return self._result().variances
+
+    @property
+    def degrees_of_freedom_(self) -> np.ndarray:
+        components = self._result().parameters.components
+        return read_only(np.array([each.degrees_of_freedom for each in components]))
 
     @property
     def precisions_cholesky_(self) -> np.ndarray:
@@ -468,5 +485,6 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
             "weights": len(parameters.weights) - 1,
             "means": 0 if self.zero_mean else parameters.means.size,
             "precisions": parameters.n_parameters,
+            "tails": len(parameters.weights) if isinstance(self.degrees_of_freedom, str) else 0,
         }
         return sum(counts[part] for part in counts.keys() - fixed_parts(self.fixed))

@@ -113,7 +113,7 @@ def train_further(
         seed = _seed(arguments["random_state"])
         steps = _surveyed(rows, settings, arguments["device"], seed, least_rows=1)
         rng = np.random.default_rng([seed, len(earlier.bounds)])
-        iterate = earlier.iterate or Iterate(earlier.parameters)
+        iterate = _to_carry_on_from(earlier, settings)
         run, seen = _in_any_order(steps, partial(absorb, iterate, earlier.seen, rng=rng))
         assert run.best_objective is not None
         bounds = (*earlier.bounds, run.best_objective.on_rows)
@@ -121,6 +121,15 @@ def train_further(
     assert fitted.iterate is not None
     _warn(fitted.iterate, run.n_reseeded, 0)
     return replace(fitted, converged=False, stop_reason="partial_fit", bound=None)
+
+
+def _to_carry_on_from(earlier: Fitted, settings: Settings) -> Iterate:
+    """If the degrees of freedom have been changed, the earlier rows were weighed for others."""
+    iterate, start = earlier.iterate or Iterate(earlier.parameters), settings.start.whole()
+    assert start is not None
+    now, before = start.degrees_of_freedom, iterate.parameters.degrees_of_freedom
+    is_same = now is before if now is None or before is None else np.array_equal(now, before)
+    return iterate if is_same else Iterate(start, floor=iterate.floor)
 
 
 def _surveyed(
@@ -177,6 +186,7 @@ def _problem(steps: Steps) -> str:
     arrays: dict[str, np.ndarray] = {}
     model = encode(settings.model, arrays, listed=False)  # as it is once saved and loaded too
     facts = [model, arrays, settings.zero_mean, settings.exact, vars(settings.floor)]
+    facts += [] if settings.tails is None else [vars(settings.tails)]
     return str(joblib.hash([*facts, sorted(settings.fixed), vars(columns)]))
 
 
@@ -231,6 +241,7 @@ def _identity(rows: Rows, settings: Settings, arguments: dict[str, Any]) -> dict
         "columns": rows.n_columns,
         "n_components": settings.n_components,
         "zero_mean": settings.zero_mean,
+        "degrees_of_freedom": settings.tails and (list(settings.tails.held or ()) or "auto"),
         "reg_covar": None if reg_covar is None else float(reg_covar),
         "exact": bool(arguments["exact"]),
         "random_state": int(random_state) if isinstance(random_state, Integral) else None,

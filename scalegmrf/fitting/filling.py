@@ -92,4 +92,4 @@ def _standardised(X: np.ndarray, columns: Columns) -> np.ndarray:
 
 def _laid_out(component: Component) -> Conditionals:
     parameters = Parameters(np.ones(1), (component,))
-    return Conditionals.of(parameters, Scorer.of(parameters).exact)
+    return Conditionals.of(parameters, Scorer.of(parameters))

@@ -8,6 +8,7 @@ from scalegmrf.em.component_updates import Update
 from scalegmrf.em.floors import collapsed
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.tails import with_degrees
 from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.m_step_tasks import solve_updates
 from scalegmrf.engine.runners.runner import Runner
@@ -25,7 +26,13 @@ def best_parameters(
 ) -> tuple[Parameters, list[str]]:
     """Those that fit ``moments`` and (K, n) ``floors`` to within ``allowed_gap``; and warnings."""
     model, start, warnings = settings.model, settings.start, []
-    if "precisions" in settings.fixed:
+    holds_scale, degrees = "precisions" in settings.fixed, None
+    if settings.tails is not None:
+        learned = None if previous is None else previous.degrees_of_freedom
+        moments, degrees = settings.tails.maximize(
+            moments, learned, is_tied=model.is_tied, holds_scale=holds_scale
+        )
+    if holds_scale:
         assert start.components is not None
         components = list(start.components)
     else:
@@ -47,7 +54,7 @@ def best_parameters(
             ]
     weights = start.weights if "weights" in settings.fixed else moments.weights
     assert weights is not None
-    pairs = zip(components, moments.means, strict=True)
+    pairs = zip(with_degrees(components, degrees), moments.means, strict=True)
     return Parameters.of(weights, (replace(each, mean=mean) for each, mean in pairs)), warnings
 
 
@@ -60,7 +67,7 @@ def matched_to_weights(moments: Moments, settings: Settings) -> Moments:
     assert start.weights is not None
     ranks = np.argsort(np.argsort(start.weights, kind="stable"))
     order = np.argsort(moments.counts, kind="stable")[ranks]
-    return moments.take(order) if settings.model.treats_components_alike() else moments
+    return moments.take(order) if settings.treats_components_alike else moments
 
 
 def _updates(

@@ -7,6 +7,7 @@ import numpy as np
 from scalegmrf.em.floors import Floor
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.em.run import Objective
+from scalegmrf.em.tails import Tails
 from scalegmrf.precision.base import PrecisionModel
 
 
@@ -17,7 +18,7 @@ class Start:
     weights: np.ndarray | None = None
     means: np.ndarray | None = None
     components: tuple[Component, ...] | None = None
-    """Only their precision matrices count."""
+    """Only their precision matrices and degrees of freedom count."""
     origin: str | None = None
     """For a warm start, a digest of these parameters."""
     floor: np.ndarray | None = None
@@ -58,16 +59,24 @@ class Settings:
     """Those of "weights", "means" and "precisions" that stay as ``start`` gives them."""
     may_reseed: bool = True
     """Whether a component that loses its rows gets a new start."""
+    tails: Tails | None = None
+    """None for Gaussians."""
 
     @property
     def holds_means(self) -> bool:
         return self.zero_mean or "means" in self.fixed
 
     @property
+    def treats_components_alike(self) -> bool:
+        """Whether no component has a support or a number of degrees of freedom of its own."""
+        share_tails = self.tails is None or self.tails.treats_components_alike
+        return share_tails and self.model.treats_components_alike()
+
+    @property
     def may_reorder(self) -> bool:
         """Whether components may be merged and split. What the user gave for each must stay its."""
         given = self.start.components or (self.start.means is not None and not self.zero_mean)
-        return not (given or self.fixed) and self.model.treats_components_alike()
+        return not (given or self.fixed) and self.treats_components_alike
 
 
 def _assemble(

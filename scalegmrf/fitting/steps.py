@@ -18,6 +18,7 @@ from scalegmrf.em.run import Iterate, Objective
 from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE
 from scalegmrf.em.shortlist import SignatureModel
 from scalegmrf.em.statistics import Pattern, Statistics
+from scalegmrf.em.tails import with_scalings
 from scalegmrf.engine.e_step_tasks import mean_log_likelihood, sum_e_step
 from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.passes import Table
@@ -113,7 +114,8 @@ class Steps:
         loss = self._sampling_loss(parameters, moments, n_rows)
         if plan.discount and iterate.moments is not None:
             typical = plan.discount * iterate.moments.counts.mean() + moments.counts.mean()
-            moments = iterate.moments.pooled(moments, plan.discount, min(typical, plan.memory))
+            earlier = with_scalings(iterate.moments, parameters)
+            moments = earlier.pooled(moments, plan.discount, min(typical, plan.memory))
         shortlists = reading.signatures, reading.width
         return Expectation(n_rows, objective, moments, *shortlists, loss, self.settings.may_reseed)
 
@@ -207,9 +209,12 @@ class Steps:
         return Iterate(parameters, moments, floor, allowed_gap > 0, warnings=tuple(warnings))
 
     def _sampling_loss(self, parameters: Parameters, moments: Moments, n_rows: int) -> float:
-        """Akaike's d / 2N, plus how far the batch's columns are from the table's."""
+        """Akaike's d / 2N, plus how far the batch's columns are from the table's.
+
+        A Student t does not fit the columns' variances, which with heavy tails no batch matches.
+        """
         n_free = parameters.n_parameters + (0 if self.settings.zero_mean else moments.means.size)
         loss = n_free / (2 * n_rows)
-        if n_rows < self.data.n_rows:
+        if n_rows < self.data.n_rows and self.settings.tails is None:
             loss += self.data.divergence_from(*moments.overall(), zero_mean=self.settings.zero_mean)
         return loss

@@ -66,6 +66,7 @@ class PatchPrior:
         if not isinstance(self.mixture, GMRFMixture):
             raise TypeError(f"mixture must be a GMRFMixture, not {type(self.mixture).__name__}")
         check_is_fitted(self.mixture)
+        _gaussians_of(self)
         object.__setattr__(self, "patch_shape", check_patch_shape(self.patch_shape))
         if math.prod(self.patch_shape) != self.mixture.n_features_in_:
             raise ValueError(
@@ -116,7 +117,7 @@ class PatchPrior:
 
         opened, mixture = (
             open_patches(patches, data_range, storage_options, like=self),
-            self.mixture,
+            _gaussians_of(self),
         )
         rows = opened.rows(self.data_range, self.remove_mean)
         if not self.remove_mean:
@@ -137,7 +138,7 @@ class PatchPrior:
         """
         from scalegmrf.imaging.patch_density import Moments
 
-        mixture, white = self.mixture, self.data_range
+        mixture, white = _gaussians_of(self), self.data_range
         if not self.remove_mean:
             return mixture.to_sklearn()
         moments = Moments(mixture.weights_, mixture.means_, mixture.covariances_)
@@ -176,6 +177,19 @@ class PatchPrior:
         )
 
 
+STUDENT_T_REFUSAL = (
+    "A patch prior must be Gaussian, since a Student t plus noise has no closed form with which to "
+    "restore a patch. Leave degrees_of_freedom=None, or for a density alone use GMRFMixture."
+)
+
+
+def _gaussians_of(prior: PatchPrior) -> "GMRFMixture":
+    """Its mixture, which may have been refitted since the prior was made."""
+    if np.isfinite(prior.mixture.degrees_of_freedom_).any():
+        raise ValueError(STUDENT_T_REFUSAL)
+    return prior.mixture
+
+
 def read_prior(path: Location) -> PatchPrior:
     """Like ``scalegmrf.load``, but for nothing else than a prior."""
     record = read_record(path)
@@ -210,7 +224,7 @@ def spectra_of(prior: PatchPrior, pool: Executor, gains: ArrayLike = 1.0) -> Spe
 
     They are those of patches whose channels were multiplied by ``gains``, to within 5%.
     """
-    mixture, (size, _, n_channels) = prior.mixture, prior.patch_shape
+    mixture, (size, _, n_channels) = _gaussians_of(prior), prior.patch_shape
     # Rounding lets planes whose noise is much the same share one decomposition.
     rounded = np.exp(np.log(np.broadcast_to(gains, n_channels)).round(1))
     state = np.r_[mixture.weights_, mixture.lower_bound_, rounded].tobytes()

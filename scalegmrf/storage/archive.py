@@ -28,9 +28,11 @@ from scalegmrf.storage.locations import (
 )
 from scalegmrf.storage.retries import with_retries
 
-VERSION = 2
-CHECKPOINT_VERSION = 2
+VERSION = 3
+CHECKPOINT_VERSION = 3
 """The newest versions that this release reads, of model files and of checkpoints."""
+STUDENT_T_VERSION = 3
+"""Of both kinds of file. An earlier reader would take the components for Gaussians."""
 
 _HEADER = "header"
 _BEST_DEFLATE_RATIO = 1032  # a limit of the format, so a file that claims more is damaged

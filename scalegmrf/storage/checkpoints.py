@@ -72,8 +72,9 @@ class Checkpoint:
             plain_runs.append(plain)
             arrays |= prefixed(str(number), own)
         meta = {"identity": self.identity, "seed": self.seed, "runs": plain_runs}
+        version = archive.STUDENT_T_VERSION if self.identity.get("degrees_of_freedom") else 2
         try:
-            self._write(Record("checkpoint", meta, arrays, archive.CHECKPOINT_VERSION))
+            self._write(Record("checkpoint", meta, arrays, version))
             self._saved = runs
         except OSError as error:
             if not self._saved:
@@ -126,7 +127,8 @@ class Checkpoint:
     def _read(self) -> None:
         record = self._record()
         with archive.interpreting(self._path):
-            self.identity, self.seed = dict(record.meta["identity"]), int(record.meta["seed"])
+            self.identity = {"degrees_of_freedom": None, **record.meta["identity"]}
+            self.seed = int(record.meta["seed"])
             self.runs = [
                 unpack_run(
                     plain, unprefixed(str(number), record.arrays), self.identity, record.version

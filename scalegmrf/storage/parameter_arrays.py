@@ -24,6 +24,8 @@ def to_arrays(parameters: Parameters, *, with_states: bool = False) -> dict[str,
         "graph_entries": np.concatenate(list(graphs.values())),
         "values": np.concatenate([component.values for component in components]),
     }
+    if (degrees := parameters.degrees_of_freedom) is not None:
+        arrays["degrees_of_freedom"] = degrees
     if with_states:
         for k, component in enumerate(components):
             arrays |= prefixed(f"state/{k}", component.state)
@@ -57,6 +59,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Parameters:
         map(float, log_dets),
         map(int, arrays["n_parameters"]),
         states,
+        map(float, _degrees_of_freedom(arrays, n_components)),
         strict=True,
     )
     components = tuple(Component(*component) for component in fields)
@@ -74,6 +77,14 @@ def unprefixed(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.nd
     """The arrays of one folder."""
     start = f"{prefix}/"
     return {key[len(start) :]: array for key, array in arrays.items() if key.startswith(start)}
+
+
+def _degrees_of_freedom(arrays: Mapping[str, np.ndarray], n_components: int) -> np.ndarray:
+    if (degrees := arrays.get("degrees_of_freedom")) is None:
+        return np.full(n_components, np.inf)
+    if not (np.isfinite(degrees) & (degrees > 0)).all():
+        raise ValueError("its degrees of freedom are not positive numbers")
+    return degrees
 
 
 def _split(array: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:

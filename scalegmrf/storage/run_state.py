@@ -138,7 +138,8 @@ def unpack_iterate(plain: dict[str, Any], arrays: Arrays) -> Iterate:
 
 
 def _pack_moments(moments: Moments) -> Arrays:
-    return {
+    scalings = {} if moments.scalings is None else {"scalings": moments.scalings}
+    return scalings | {
         "entries": moments.entries,
         "counts": moments.counts,
         "means": moments.means,
@@ -156,6 +157,7 @@ def _unpack_moments(arrays: Arrays, n_components: int, n: int) -> Moments:
         _checked(arrays["means"], (n_components, n)),
         _checked(arrays["covariances"], (n_components, len(entries))),
         float(_checked(arrays.get("inferred_share", np.zeros(1)), (1,))[0]),
+        _checked(arrays["scalings"], (n_components, 2)) if "scalings" in arrays else None,
     )
 
 

@@ -14,10 +14,11 @@ from scalegmrf.backend import Device
 from scalegmrf.em.device.layout import spans_that_fit, used_entries
 from scalegmrf.em.device.rescoring import Bands, Rescorer
 from scalegmrf.em.device.screening import Screen, Tiles
+from scalegmrf.em.scoring.densities import owners
 from scalegmrf.em.scoring.quadratic_forms import Scorer
 from scalegmrf.em.scoring.responsibilities import Candidates, Responsibilities, cutoff
 from scalegmrf.em.shortlist import Audit, Lists, share_listed
-from scalegmrf.em.statistics import Pattern, Statistics
+from scalegmrf.em.statistics import Pattern, Statistics, completed
 
 
 class DeviceMixture:
@@ -47,16 +48,17 @@ class DeviceMixture:
         listed = None
         if lists is not None:
             listed = np.zeros((n_components, m), bool)
-            listed[_owners(lists.bounds), lists.members] = True
+            listed[owners(lists.bounds), lists.members] = True
         rows = self._device.put(X)
         bounds, members = self._survivors(rows, listed, negligible)
         rows = self._rescorer.padded(rows)
-        found = Candidates(bounds, members, self._rescorer.scores(rows, bounds, members))
+        values = self._rescorer.scores(rows, bounds, members)
+        found = Candidates(bounds, members, self._scorer.density.scores_of_pairs(values, bounds))
         if lists is None or listed is None:
             assigned, audit = found.share(m, negligible), Audit()
         else:
             assigned, audit = share_listed(
-                _only(found, listed[_owners(bounds), members]),
+                _only(found, listed[owners(bounds), members]),
                 len(lists.members) / m,
                 partial(_of_rows, found, m),
                 self._scorer,
@@ -78,15 +80,11 @@ class DeviceMixture:
         return Lists(bounds, (positions % m).astype(np.int32))
 
     def _summarise(self, rows: Any, weights: np.ndarray, assigned: Responsibilities) -> Statistics:
-        bounds, members, shares, log_densities = assigned
-        touched, held = np.flatnonzero(np.diff(bounds)), shares * weights[members]
+        bounds, members, shares, _ = assigned
+        scalings = self._scorer.density.scalings_of_shares(*assigned)
+        held = shares * weights[members] * (1 if scalings is None else scalings[0])
         first, second = self._rescorer.moments(rows, bounds, members, held)
-        counts = np.add.reduceat(held, bounds[touched])
-        return Statistics(touched, counts, first, second, float((weights * log_densities).sum()))
-
-
-def _owners(bounds: np.ndarray) -> np.ndarray:
-    return np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+        return completed(first, second, weights, assigned, scalings)
 
 
 def _only(found: Candidates, mask: np.ndarray) -> Candidates:

@@ -14,10 +14,12 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.em.device.layout import in_bands, laid_out
 from scalegmrf.em.scoring.quadratic_forms import Scorer
+from scalegmrf.em.scoring.responsibilities import BEYOND_FLOAT32
 
 # Moving one value in memory, in float32 multiply-adds: a GPU's ratio of the two, from data sheets.
 _COST_OF_A_VALUE = 120
 _TILE_SIDES = (1, 2, 3, 4, 6, 8, 12, 16, 32)
+_PROFILE_ERROR = 1e-6  # of its terms: about eight roundings in float32
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,11 @@ class Screen:
             table = laid_out(forms, tiles.slots(), tiles.size)
             self._factors = [device.put(each) for each in tiles.factors()]
             values = tiles.size + 2 * tiles.size // tiles.side
+        self._profile = None
+        if (profile := scorer.density.profile) is not None:
+            with np.errstate(over="ignore"):
+                self._profile = [device.put(each[:, None].astype(np.float32)) for each in profile.T]
+            values += 4 * n_components
         self.bytes_per_row = 4 * (values + 8 * n_components + 6 * n)
         # The scorer allows for sums of n terms, and errors grow like the root of that number. The
         # longer sum here is the quadratic part, which accounts for half of the scorer's slope.
@@ -91,7 +98,7 @@ class Screen:
         self._centre, self._scale = device.put(scorer.centre), device.put(scorer.inverse_scale)
 
     def scores(self, X: Any) -> tuple[Any, Any]:
-        """(K, m) scores of (m, n) rows, and how far each may be from the true one."""
+        """(K, m) values of the forms at (m, n) rows, and how far each may be from the true one."""
         xp = self._xp
         Z = xp.matrix_transpose(xp.astype((X - self._centre) * self._scale, xp.float32))
         scores = self._constants - 0.5 * (self._quadratic(Z) + self._linear @ Z)
@@ -103,13 +110,24 @@ class Screen:
         With a (K, m) mask of shortlists, a listed component competes only with the listed ones.
         """
         xp = self._xp
-        scores, errors = self.scores(X)
-        least = scores - errors
+        least, most = self._score_bounds(*self.scores(X))
         least = xp.where(least < xp.inf, least, -xp.inf)
         bars = xp.max(least, axis=0) - cutoff
         if listed is not None:
             bars = xp.where(listed, xp.max(xp.where(listed, least, -xp.inf), axis=0) - cutoff, bars)
-        return ~(scores + errors < bars)  # negated so that NaN, from an overflow, survives
+        return ~(most < bars)  # negated so that NaN, from an overflow, survives
+
+    def _score_bounds(self, values: Any, errors: Any) -> tuple[Any, Any]:
+        """As ``score_at_least`` and ``score_at_most``, allowing for their own rounding."""
+        if self._profile is None:
+            return values - errors, values + errors
+        xp, (peaks, powers, rates, origins) = self._xp, self._profile
+        falls, margins = origins - values, _PROFILE_ERROR * xp.abs(peaks)
+        nearest = xp.clip(rates * xp.clip(falls - errors, 0, BEYOND_FLOAT32), 0, BEYOND_FLOAT32)
+        return (
+            peaks - margins - (1 + _PROFILE_ERROR) * powers * xp.log1p(rates * (falls + errors)),
+            peaks + margins - (1 - _PROFILE_ERROR) * powers * xp.log1p(nearest),
+        )
 
     def _quadratic(self, Z: Any) -> Any:
         xp, (n, m) = self._xp, Z.shape

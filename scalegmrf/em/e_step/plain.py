@@ -4,29 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalegmrf.em.e_step.densities import Density
 from scalegmrf.em.e_step.interface import EStep, Offload, Request, Summary
 from scalegmrf.em.scoring.quadratic_forms import Scorer
-from scalegmrf.em.scoring.responsibilities import Candidates, Responsibilities
+from scalegmrf.em.scoring.responsibilities import Candidates, Responsibilities, candidates
 from scalegmrf.em.shortlist import Audit, Lists, listed_responsibilities
+from scalegmrf.em.statistics import summarise
 
 
 @dataclass(frozen=True)
 class PlainEStep(EStep):
     """Scores each row against all the components, or against its shortlist."""
 
-    density: Density
+    forms: Scorer
 
     @property
     def means(self) -> np.ndarray:
-        return self.density.means
+        return self.forms.exact.centres
 
     @property
-    def scorer(self) -> Scorer | None:
-        return self.density.scorer
+    def scorer(self) -> Scorer:
+        return self.forms
 
     def candidates(self, X: np.ndarray, negligible: float) -> Candidates:
-        return self.density.candidates(X, negligible)
+        return candidates(X, self.forms, negligible)
 
     def summarise(
         self, X: np.ndarray, weights: np.ndarray, request: Request, offload: Offload | None = None
@@ -36,7 +36,8 @@ class PlainEStep(EStep):
             statistics, assigned, audit = outcome
         else:
             assigned, audit = self._assign(X, lists, request.negligible)
-            statistics = self.density.summarise(X, weights, assigned, request.pattern)
+            scalings = self.forms.density.scalings_of_shares(*assigned)
+            statistics = summarise(X, weights, assigned, self.means, request.pattern, scalings)
         if request.signatures is None or signatures is None:
             return Summary(statistics, None, audit)
         return Summary(
@@ -50,9 +51,9 @@ class PlainEStep(EStep):
     def _assign(
         self, X: np.ndarray, lists: Lists | None, negligible: float
     ) -> tuple[Responsibilities, Audit]:
-        if lists is None or self.scorer is None:
+        if lists is None:
             return self.responsibilities(X, negligible), Audit()
-        return listed_responsibilities(X, lists, self.scorer, negligible)
+        return listed_responsibilities(X, lists, self.forms, negligible)
 
 
 def _signatures_and_lists(

@@ -27,13 +27,23 @@ def marginal(parameters: Parameters, columns: np.ndarray) -> Parameters:
 def conditional(
     parameters: Parameters, conditionals: Conditionals, columns: np.ndarray, values: np.ndarray
 ) -> Parameters:
-    """Of the other columns, where ``columns`` have ``values``. Each precision is a block of Q."""
+    """Of the other columns, where ``columns`` have ``values``. Each precision is a block of Q.
+
+    A Student t gains a degree of freedom for each known column, and widens if they are far out.
+    """
     row = np.full((1, parameters.n_features), np.nan)
     row[0, columns] = values
     others, known = np.flatnonzero(np.isnan(row[0])), IncompleteRows(conditionals, row)
     means = np.stack([known.completed(k)[0, others] for k in range(len(parameters.weights))])
     weights = softmax(known.scores()[:, 0])
-    return _on_columns(parameters, others, weights, means, lambda Q: Q[np.ix_(others, others)])
+    blocks = _on_columns(parameters, others, weights, means, lambda Q: Q[np.ix_(others, others)])
+    if parameters.degrees_of_freedom is None:
+        return blocks
+    components = (
+        replace(each.scaled(u), degrees_of_freedom=each.degrees_of_freedom + len(columns))
+        for each, u in zip(blocks.components, known.scalings()[:, 0], strict=True)
+    )
+    return Parameters.of(weights, components)
 
 
 def _on_columns(
@@ -52,6 +62,6 @@ def _on_columns(
             new = Component.from_diagonal(mean, old.values[columns], len(columns))
         else:
             new = Component.of(mean, reduce(old.precision()))
-        n_parameters = min(len(new.entries), old.n_parameters)
-        components.append(replace(new, mean=mean, n_parameters=n_parameters))
+        new = replace(new, mean=mean, degrees_of_freedom=old.degrees_of_freedom)
+        components.append(replace(new, n_parameters=min(len(new.entries), old.n_parameters)))
     return Parameters.of(weights, components)

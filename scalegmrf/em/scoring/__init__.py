@@ -1,1 +1,1 @@
-"""Gaussian scores of complete rows on the CPU, and the rows' shares."""
+"""Scores of complete rows on the CPU, and the rows' shares."""

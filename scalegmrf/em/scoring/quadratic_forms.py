@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.scoring.densities import Density, density_of
 from scalegmrf.jit import kernel
 
 
@@ -38,7 +39,9 @@ class Scorer:
     inverse_scale: np.ndarray
     error_slopes: np.ndarray
     error_offsets: np.ndarray
-    """Screened score k is within ``error_slopes[k] * |z|² + error_offsets[k]`` of the true one."""
+    """Screened form k is within ``error_slopes[k] * |z|² + error_offsets[k]`` of the true one."""
+    density: Density
+    """Turns the forms' values into scores."""
 
     @classmethod
     def of(cls, parameters: Parameters, peaks: np.ndarray | None = None) -> Self:
@@ -71,7 +74,7 @@ class Scorer:
             offsets = norms * (shifts**2).sum(axis=1) + np.abs(np.nan_to_num(peaks))
             slopes, offsets = (unit * np.array([norms, offsets])).astype(np.float32)
         exact = Quadratics(starts, columns, coefficients, means, np.zeros(pulls.shape), peaks)
-        return cls(exact, screen, centre, 1 / scale, slopes, offsets)
+        return cls(exact, screen, centre, 1 / scale, slopes, offsets, density_of(parameters, peaks))
 
 
 @kernel

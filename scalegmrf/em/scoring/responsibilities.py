@@ -9,7 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
+from scalegmrf.em.scoring.densities import owners
 from scalegmrf.em.scoring.kernels import score_grid, score_pairs
 from scalegmrf.em.scoring.quadratic_forms import Quadratics, Scorer
 from scalegmrf.jit import kernel
@@ -20,6 +22,8 @@ NEGLIGIBLE = 1e-10
 _MOST_COMPONENTS_UNSCREENED = 4  # so few cost less to score in float64 at once
 _MOST_SCORES_AT_ONCE = 2**22  # keeps the (K, m) arrays to 16 MB
 _COMPONENTS_PER_STAGE = 16  # enough to repay gathering the rows that are still in play
+BEYOND_FLOAT32 = 1e37
+"""A form whose float32 value has overflowed has fallen by at least this much."""
 
 
 class Responsibilities(NamedTuple):
@@ -33,9 +37,8 @@ class Responsibilities(NamedTuple):
 
     def dense(self) -> np.ndarray:
         """(m, K)."""
-        n_components = len(self.bounds) - 1
-        matrix = np.zeros((len(self.log_densities), n_components))
-        matrix[self.members, np.repeat(np.arange(n_components), np.diff(self.bounds))] = self.shares
+        matrix = np.zeros((len(self.log_densities), len(self.bounds) - 1))
+        matrix[self.members, owners(self.bounds)] = self.shares
         return matrix
 
 
@@ -51,9 +54,7 @@ class Candidates(NamedTuple):
         """The candidates of different rows, together."""
         if len(parts) == 1:
             return parts[0]
-        numbers = np.arange(len(parts[0].bounds) - 1)
-        owners = np.concatenate([np.repeat(numbers, np.diff(part.bounds)) for part in parts])
-        order = np.argsort(owners, kind="stable")
+        order = np.argsort(np.concatenate([owners(part.bounds) for part in parts]), kind="stable")
         bounds, members, scores = zip(*parts, strict=True)
         return cls(
             np.sum(bounds, axis=0), np.concatenate(members)[order], np.concatenate(scores)[order]
@@ -82,18 +83,24 @@ def candidates(X: np.ndarray, scorer: Scorer, negligible: float) -> Candidates:
     if n_components <= _MOST_COMPONENTS_UNSCREENED or negligible == 0:
         bounds = np.arange(n_components + 1) * m
         members = np.tile(np.arange(m, dtype=np.int32), n_components)
-        return Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members))
-    peaks = scorer.exact.constants
+        return scored(X, scorer, bounds, members)
+    peaks, profile = scorer.density.peaks, scorer.density.profile
     order = np.argsort(-peaks, kind="stable")
     parts, step = [], _MOST_SCORES_AT_ONCE // n_components
     for first in range(0, m, step):
         Z, energies = standardise(X[first : first + step], scorer.centre, scorer.inverse_scale)
         errors = (energies, scorer.error_slopes, scorer.error_offsets)
-        screened = _screen(Z, scorer.screen, peaks, order, *errors, cutoff(negligible))
+        screened = _screen(Z, scorer.screen, profile, peaks, order, *errors, cutoff(negligible))
         bounds, members = _survivors(*screened)
         members += first
-        parts.append(Candidates(bounds, members, score_pairs(X, scorer.exact, bounds, members)))
+        parts.append(scored(X, scorer, bounds, members))
     return Candidates.join(parts)
+
+
+def scored(X: np.ndarray, scorer: Scorer, bounds: np.ndarray, members: np.ndarray) -> Candidates:
+    """These pairs of component and row, with their float64 scores."""
+    values = score_pairs(X, scorer.exact, bounds, members)
+    return Candidates(bounds, members, scorer.density.scores_of_pairs(values, bounds))
 
 
 def every_pair(scores: np.ndarray) -> Candidates:
@@ -132,10 +139,24 @@ def standardise(
     return Z, energies
 
 
+@njit(inline="always")
+def score_at_least(profile: np.ndarray, k: int, value: float) -> float:
+    """From a lower bound on form k's value. NaN if that has overflowed upwards."""
+    return profile[k, 0] - profile[k, 1] * np.log1p(profile[k, 2] * (profile[k, 3] - value))
+
+
+@njit(inline="always")
+def score_at_most(profile: np.ndarray, k: int, value: float) -> float:
+    """From an upper bound on form k's value, which may have overflowed."""
+    fall = min(profile[k, 3] - value, BEYOND_FLOAT32) if value < profile[k, 3] else 0.0
+    return profile[k, 0] - profile[k, 1] * np.log1p(profile[k, 2] * fall)
+
+
 @kernel
 def _screen(
     Z: np.ndarray,
     forms: Quadratics,
+    profile: np.ndarray | None,
     peaks: np.ndarray,
     order: np.ndarray,
     energies: np.ndarray,
@@ -159,9 +180,14 @@ def _screen(
             found, slope, offset = scores[at], slopes[k], offsets[k]
             for i in range(len(rows)):
                 error = slope * sizes[i] + offset
-                bar = found[i] - error - np.float32(cutoff)
+                least, most = found[i] - error, found[i] + error
+                if profile is not None:
+                    most = np.float32(score_at_most(profile, k, most))
+                    may_raise = most - cutoff > raised[i]  # seldom, which spares a logarithm
+                    least = np.float32(score_at_least(profile, k, least) if may_raise else -np.inf)
+                bar = least - np.float32(cutoff)
                 raised[i] = bar if raised[i] < bar < np.inf else raised[i]
-                found[i] += error
+                found[i] = most
             for i in range(len(rows)):
                 ceilings[k, np.uintp(rows[i])] = found[i]
         for i, row in enumerate(rows):

@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.tails import Tails, with_degrees
 from scalegmrf.engine.runners.blas import one_blas_thread
 from scalegmrf.fitting.settings import Start
 from scalegmrf.limits import check_size
 from scalegmrf.precision.base import PrecisionModel
+
+# With fewer, random rows overflow. With more, a Student t is a Gaussian to rounding.
+_FEWEST_DEGREES, _MOST_DEGREES = 0.1, 1e16
 
 
 class GivenValueError(ValueError):
@@ -36,8 +40,30 @@ def given_start(
     return Start(weights, means, components)
 
 
+def given_tails(value: Any, n_components: int) -> Tails | None:
+    """What ``degrees_of_freedom=`` asks for; None for Gaussians."""
+    if value is None:
+        return None
+    if isinstance(value, str) and value == "auto":
+        return Tails()
+    degrees = np.asarray(value)
+    is_numeric = degrees.dtype.kind in "iuf" and degrees.shape in ((), (n_components,))
+    if not is_numeric or not ((degrees >= _FEWEST_DEGREES) & (degrees <= _MOST_DEGREES)).all():
+        raise ValueError(
+            f'degrees_of_freedom must be None for Gaussians, "auto" to learn it, or a number from '
+            f"{_FEWEST_DEGREES:g} to {_MOST_DEGREES:g} (or one for each of the {n_components} "
+            f"component(s)), not {value!r}."
+        )
+    return Tails.of(degrees.ravel())
+
+
 def given_parameters(
-    weights: Any, means: Any, precisions: Any, covariances: Any, model: PrecisionModel
+    weights: Any,
+    means: Any,
+    precisions: Any,
+    covariances: Any,
+    model: PrecisionModel,
+    degrees_of_freedom: Any = None,
 ) -> Parameters:
     """A whole mixture, from either its precisions or its covariances."""
     if (precisions is None) == (covariances is None):
@@ -50,10 +76,13 @@ def given_parameters(
     name, matrices = (
         ("covariances", covariances) if precisions is None else ("precisions", precisions)
     )
+    components = _components(matrices, name, model, n_components, n, invert=precisions is None)
+    if tails := given_tails(degrees_of_freedom, n_components):
+        components = _as_student_t(components, tails, from_covariances=precisions is None)
     start = Start(
         _weights(weights, "weights", n_components),
         _array(means, "means", (n_components, n)).copy(),
-        _components(matrices, name, model, n_components, n, invert=precisions is None),
+        components,
     )
     parameters = start.whole()
     assert parameters is not None
@@ -64,6 +93,24 @@ def compact_shape(model: PrecisionModel, n_components: int, n: int) -> tuple[int
     """The shape that scikit-learn gives to the precisions of such a model."""
     each = model.compact_shape(n)
     return each if model.is_tied else (n_components, *each)
+
+
+def _as_student_t(
+    components: tuple[Component, ...], tails: Tails, *, from_covariances: bool
+) -> tuple[Component, ...]:
+    if tails.held is None:
+        raise ValueError(
+            'There are no rows from which to learn degrees_of_freedom="auto". Give the numbers.'
+        )
+    degrees = tails.before_step(None, len(components))
+    if from_covariances:
+        if degrees.min() <= 2:
+            raise ValueError(
+                "A Student t with at most 2 degrees of freedom has no covariance. Give the "
+                "inverses of the scale matrices as precisions."
+            )
+        components = tuple(map(Component.scaled, components, degrees / (degrees - 2)))
+    return with_degrees(components, degrees)
 
 
 def _array(value: Any, name: str, *shapes: tuple[int, ...]) -> np.ndarray:

@@ -15,9 +15,12 @@ _OTHER_NAMES = {"full": "dense", "sphere": "spherical"}
 _DROP_IN = "scalegmrf.GaussianMixture takes all of scikit-learn's arguments."
 _SYNONYMS = {
     "assume_centered": "zero_mean",
+    "df": "degrees_of_freedom",
+    "dof": "degrees_of_freedom",
     "frozen": "fixed",
     "k": "n_components",
     "n_clusters": "n_components",
+    "nu": "degrees_of_freedom",
     "seed": "random_state",
 }
 _ADVICE = {
@@ -33,7 +36,15 @@ _ADVICE = {
     "n_jobs": "Leave it out. A fit uses the current Dask Client, or else every core.",
     "sample_weight": "Pass it to fit.",
     **dict.fromkeys(
-        ("allow_nan", "exact", "fixed", "n_components", "precision", "zero_mean"),
+        (
+            "allow_nan",
+            "degrees_of_freedom",
+            "exact",
+            "fixed",
+            "n_components",
+            "precision",
+            "zero_mean",
+        ),
         "scalegmrf.GMRFMixture takes it.",
     ),
 }

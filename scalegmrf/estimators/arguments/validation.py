@@ -1,5 +1,6 @@
 """Checks on ``GMRFMixture``'s arguments and data. Past this point they are trusted."""
 
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,9 +9,10 @@ from sklearn.utils import check_scalar
 
 from scalegmrf.em.floors import Floor, GivenFloor, RelativeFloor
 from scalegmrf.em.parameters import Parameters
+from scalegmrf.em.tails import with_degrees
 from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.errors import warn
-from scalegmrf.estimators.arguments.given_parameters import given_start
+from scalegmrf.estimators.arguments.given_parameters import given_start, given_tails
 from scalegmrf.estimators.arguments.near_misses import refuse_precision
 from scalegmrf.fitting.settings import Settings, Start
 from scalegmrf.limits import check_memory, check_size
@@ -52,6 +54,11 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
             f"The last fit had (components, columns) = {warm.means.shape} and this one has "
             f"{(n_components, n)}, so it cannot carry on. Call fit with warm_start=False."
         )
+    tails = given_tails(arguments.get("degrees_of_freedom"), n_components)
+    if start.components is not None:
+        learned = None if warm is None else warm.degrees_of_freedom
+        degrees = None if tails is None else tails.before_step(learned, n_components)
+        start = replace(start, components=with_degrees(start.components, degrees))
     parts = ["weights", "precisions", *([] if arguments["zero_mean"] else ["means"])]
     is_given_whole = all(arguments[f"{part}_init"] is not None for part in parts)
     exact, reg_covar = bool(arguments["exact"]) or is_given_whole, arguments["reg_covar"]
@@ -71,6 +78,7 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         verbose=bool(arguments["verbose"]),
         fixed=fixed,
         may_reseed=not fixed,
+        tails=tails,
     )
 
 

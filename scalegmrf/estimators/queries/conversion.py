@@ -22,6 +22,11 @@ _SHARED_ARGUMENTS = ("n_components", "tol", "reg_covar", "max_iter", "n_init", "
 def to_sklearn(fitted: Fitted, names: np.ndarray | None) -> GaussianMixture:
     """A fitted mixture with full covariances."""
     parameters = fitted.parameters
+    if parameters.degrees_of_freedom is not None:
+        raise ValueError(
+            "scikit-learn has no Student t mixture, and Gaussians would be another density. Fit "
+            "with degrees_of_freedom=None, or give each component to scipy.stats.multivariate_t."
+        )
     mixture = GaussianMixture(len(parameters.weights))
     mixture.weights_, mixture.means_ = parameters.weights.copy(), parameters.means
     mixture.precisions_, mixture.covariances_ = fitted.precisions.copy(), fitted.covariances.copy()

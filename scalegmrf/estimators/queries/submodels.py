@@ -51,9 +51,12 @@ def conditional(
     conditionals = fitted.e_step_with_missing.conditionals
     with one_blas_thread():
         parameters = conditioning.conditional(parameters, conditionals, known, numbers)
+    arguments = _for_fewer_columns(arguments) | {"zero_mean": False}
+    if not isinstance(held := arguments["degrees_of_freedom"], str | None):
+        arguments["degrees_of_freedom"] = np.add(held, len(known)).tolist()
     return Submodel(
         Fitted(parameters, (), fitted.converged),
-        _for_fewer_columns(arguments) | {"zero_mean": False},
+        arguments,
         None if names is None else np.delete(names, known),
     )
 

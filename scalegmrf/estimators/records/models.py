@@ -11,7 +11,7 @@ from scalegmrf.em.spacing import Spacing
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.records.encoding import decode, encode, version_for
 from scalegmrf.fitting.streaming import Seen
-from scalegmrf.storage.archive import Record
+from scalegmrf.storage.archive import STUDENT_T_VERSION, Record
 from scalegmrf.storage.run_state import pack_iterate, unpack_iterate
 
 # These describe one machine, or are secret.
@@ -23,6 +23,8 @@ _LATER = ("allow_nan", "fixed")
 def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | None) -> Record:
     """Of kind "mixture". Other kinds of model file add to it."""
     arguments = {key: value for key, value in arguments.items() if key not in _LATER or value}
+    if arguments["degrees_of_freedom"] is None:  # likewise, but an array has no truth value
+        del arguments["degrees_of_freedom"]
     is_noise = bool(arguments.pop("reg_covar_is_noise"))
     if not isinstance(arguments["random_state"], Integral):
         arguments["random_state"] = None
@@ -43,7 +45,9 @@ def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | No
         if spacing := seen.spacing:
             arrays["recording_steps"] = spacing.steps
             arrays["spacing"] = np.stack([spacing.gaps, spacing.widths, spacing.n_rows])
-    return Record("mixture", meta, arrays, version_for(arrays))
+    is_student_t = "degrees_of_freedom" in arrays.keys() | arguments.keys()
+    version = STUDENT_T_VERSION if is_student_t else version_for(arrays)
+    return Record("mixture", meta, arrays, version)
 
 
 def unpack_model(record: Record) -> tuple[Fitted, dict[str, Any], np.ndarray | None]:

@@ -14,7 +14,7 @@ from scalegmrf.fitting.watching import watching
 from scalegmrf.imaging.patch_density import Moments, score_in_subspace
 from scalegmrf.imaging.patch_rows import Patches, open_patches
 from scalegmrf.imaging.pixels import WORKING_RANGE
-from scalegmrf.imaging.prior import PatchPrior
+from scalegmrf.imaging.prior import STUDENT_T_REFUSAL, PatchPrior
 from scalegmrf.precision.base import PrecisionModel
 from scalegmrf.precision.known_support import KnownSupport
 from scalegmrf.storage.locations import StorageOptions
@@ -62,6 +62,8 @@ def fit_patch_prior(
     (4, 4, 1)
     """
     check_scalar(n_components, "n_components", Integral, min_val=1)
+    if mixture_options.get("degrees_of_freedom") is not None:
+        raise ValueError(STUDENT_T_REFUSAL)
     allow_missing_chunks = mixture_options.get("allow_missing_chunks", False)
     training = open_patches(patches, data_range, storage_options, allow_missing_chunks)
     rows, shape, judge = training.rows(), training.patch_shape, None

@@ -16,6 +16,7 @@ from scalegmrf.em.scoring.quadratic_forms import Scorer
 from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE, responsibilities
 from scalegmrf.em.shortlist import Shortlists, Signatures, listed_responsibilities
 from scalegmrf.em.statistics import Pattern, summarise
+from scalegmrf.em.tails import with_degrees
 from scalegmrf.support import entries_of, grid_support
 from scalegmrf.symmetric import symmetric
 from tests import reference
@@ -28,8 +29,8 @@ def device(request):
     return request.param()
 
 
-def parameters_of(weights, means, precisions):
-    return Parameters.of(weights, map(Component.of, means, precisions))
+def parameters_of(weights, means, precisions, degrees=None):
+    return Parameters.of(weights, with_degrees([*map(Component.of, means, precisions)], degrees))
 
 
 def assert_matches_the_formulas(device, X, weights, mixture, scorer, mask):
@@ -67,23 +68,26 @@ def test_screened_scores_stay_within_their_error_bound(device, spread, data, sid
     assert (np.abs(scores - reference.log_joint(X, *mixture).T) <= errors).all()
 
 
-def test_a_component_of_zero_weight_gets_nothing(device):
+@pytest.mark.parametrize("degrees", [None, [3, 4, 5]])
+def test_a_component_of_zero_weight_gets_nothing(device, degrees):
     X, _ = reference.clusters(50, 4)
-    scorer = Scorer.of(parameters_of(np.array([0.5, 0, 0.5]), X[[0, 20, 40]], [np.eye(4)] * 3))
+    parts = np.array([0.5, 0, 0.5]), X[[0, 20, 40]], [np.eye(4)] * 3
+    scorer = Scorer.of(parameters_of(*parts, degrees))
     mixture = DeviceMixture(scorer, Pattern.complete(4), device)
     found, _, _ = mixture.expect(X, np.ones(50), NEGLIGIBLE)
     assert list(found.touched) == [0, 2]
     assert_allclose(found.counts.sum(), 50)
 
 
-@pytest.fixture(scope="module")
-def patches():
+@pytest.fixture(scope="module", params=[None, np.geomspace(20, 900, 40)], ids=["Gaussian", "t"])
+def patches(request):
     """Real rows, and 40 components on a window whose rows the bands do not divide evenly."""
     X, mask = reference.grey_patches(3000, 7), grid_support((7, 7), window=3).mask
     groups = np.array_split(X[np.argsort((X**2).sum(axis=1))].astype(float), 40)
     laplacian = np.diag(mask.sum(axis=1) + 0.5) - mask
     precisions = [laplacian * 49 / (np.mean((g @ laplacian * g).sum(axis=1)) + 1) for g in groups]
-    parameters = parameters_of(np.ones(40), [g.mean(axis=0) for g in groups], precisions)
+    means = [g.mean(axis=0) for g in groups]
+    parameters = parameters_of(np.ones(40), means, precisions, request.param)
     X = np.concatenate([X[:1500], 30 * X[:20]])  # some that no component explains
     return X, parameters, Scorer.of(parameters), Pattern.of(entries_of(mask), len(mask))
 
@@ -106,8 +110,12 @@ def test_real_patches_give_what_the_cpu_finds_in_any_memory(device, patches, wid
     assert found_audit == audit
     assert_array_equal(assigned.dense() > 0, expected.dense() > 0)
     assert_allclose(assigned.dense(), expected.dense(), atol=1e-9)
-    statistics = summarise(X, weights, expected, parameters.means, pattern)
+    scalings = scorer.density.scalings_of_shares(*expected)
+    statistics = summarise(X, weights, expected, parameters.means, pattern, scalings)
     for name, value in vars(statistics).items():
+        if value is None:
+            assert getattr(found, name) is None
+            continue
         scales = np.abs(value).max(axis=-1, keepdims=True) if np.ndim(value) == 2 else 1
         assert_allclose(getattr(found, name) / scales, value / scales, rtol=1e-10, atol=1e-10)
 
@@ -118,7 +126,8 @@ def test_the_host_waits_four_times_a_block_and_no_array_outgrows_the_memory(patc
     DeviceMixture(scorer, pattern, device).expect(X, np.ones(len(X)), 1e-3)
     assert counts.synchronisations == 4
     assert max(work.bytes for work in counts.work) < memory
-    assert (counts.launches < 70) == (memory == 2**28)
+    most = 70 if scorer.density.profile is None else 80  # a Student t also takes logarithms
+    assert (counts.launches < most) == (memory == 2**28)
 
 
 def test_a_mixture_too_large_for_the_device_is_refused_with_its_size(patches):
