@@ -31,16 +31,16 @@ class Floor(ABC):
         return self
 
     @abstractmethod
-    def shared(self, moments: Moments) -> np.ndarray:
-        """(n,): what is added to the variances of every component."""
+    def blur(self, moments: Moments) -> np.ndarray:
+        """The variance of the noise: (n,), or (K, n) if it differs between the components."""
 
     @abstractmethod
-    def of_each(self, moments: Moments, shared: np.ndarray) -> np.ndarray:
+    def of_each(self, moments: Moments, blur: np.ndarray) -> np.ndarray:
         """(K, n): all that is added to the variances of each."""
 
     @abstractmethod
-    def peaks(self, parameters: Parameters, shared: np.ndarray | None) -> np.ndarray:
-        """(K,): each component's highest score in the E-step, given its floor if that is known."""
+    def peaks(self, parameters: Parameters, blur: np.ndarray | None) -> np.ndarray:
+        """(K,): each component's highest score in the E-step, given the blur if that is known."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class GivenFloor(Floor):
     is_noise: bool = False
     """Whether it enters the E-step. A caller's own number does not, as in scikit-learn."""
 
-    def shared(self, moments: Moments) -> np.ndarray:
+    def blur(self, moments: Moments) -> np.ndarray:
         return np.full(moments.means.shape[1], self.value)
 
-    def of_each(self, moments: Moments, shared: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(shared, moments.means.shape)
+    def of_each(self, moments: Moments, blur: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(blur, moments.means.shape)
 
-    def peaks(self, parameters: Parameters, shared: np.ndarray | None) -> np.ndarray:
+    def peaks(self, parameters: Parameters, blur: np.ndarray | None) -> np.ndarray:
         if not self.is_noise:
             return parameters.log_peaks
         return _blurred_peaks(parameters, np.full(parameters.n_features, self.value))
@@ -71,52 +71,57 @@ class RelativeFloor(Floor):
     """
 
     allows_for_steps: bool
-    """Whether a discrete column also gets step²/12, the variance of its rounding. A component that
-    sat on one of its values would otherwise gain likelihood without bound."""
+    """Whether a value that repeats also counts as spread over its interval. A component that sat
+    on one such value would otherwise gain likelihood without bound."""
     spacing: Spacing | None = None
     """None for a single component, which has no others to blur and cannot sit on one value."""
 
     def among_several(self, spacing: Callable[[], Spacing]) -> Floor:
         return replace(self, spacing=spacing())
 
-    def shared(self, moments: Moments) -> np.ndarray:
-        return self._shared(moments.weights, moments.means, moments.variances)
+    def blur(self, moments: Moments) -> np.ndarray:
+        return self._blur(moments.weights, moments.means, moments.variances)
 
-    def of_each(self, moments: Moments, shared: np.ndarray) -> np.ndarray:
+    def of_each(self, moments: Moments, blur: np.ndarray) -> np.ndarray:
         return np.asarray(
-            shared + _OF_VARIANCE * moments.variances + _OF_SQUARED_MEAN * moments.means**2
+            blur + _OF_VARIANCE * moments.variances + _OF_SQUARED_MEAN * moments.means**2
         )
 
-    def peaks(self, parameters: Parameters, shared: np.ndarray | None) -> np.ndarray:
-        if shared is None:
+    def peaks(self, parameters: Parameters, blur: np.ndarray | None) -> np.ndarray:
+        if blur is None:
             variances = np.stack([each.variances() for each in parameters.components])
-            shared = self._shared(parameters.weights, parameters.means, variances)
-        return _blurred_peaks(parameters, shared)
+            blur = self._blur(parameters.weights, parameters.means, variances)
+        return _blurred_peaks(parameters, blur)
 
-    def _shared(self, weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    def _blur(self, weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
         overall = weights @ (variances + (means - weights @ means) ** 2)
         varies = overall > _OF_SQUARED_MEAN * (weights @ means**2)
-        steps: np.ndarray | float = 0.0
+        rounding: np.ndarray | float = 0.0
+        if self.spacing is not None and self.allows_for_steps:
+            rounding = self.spacing.rounding(means, variances)
         if self.spacing is not None and len(weights) > 1:
             # The widest component counts as no wider than the next, so that it cannot blur the
             # rest. The column's own width keeps a collapsing rival from dragging the floor down.
             squares = self.spacing.widths**2
             variances = np.minimum(variances, np.maximum(np.sort(variances, axis=0)[-2], squares))
             overall = np.minimum(overall, squares)
-        if self.spacing is not None and self.allows_for_steps:
-            steps = self.spacing.steps
         floor = _RELATIVE_FLOOR * (weights @ variances) + _OF_SQUARED_MEAN * overall
         # A column that is constant throughout has no unit to be relative to, and takes 1.
-        return np.asarray(np.where(varies, floor, _RELATIVE_FLOOR) + steps**2 / 12)
+        return np.asarray(np.where(varies, floor, _RELATIVE_FLOOR) + rounding)
 
 
 def collapsed(moments: Moments, floors: np.ndarray) -> np.ndarray:
-    """(K,): whether only its tiny row of the (K, n) floors keeps a component from being a point."""
-    _, overall = moments.overall()
-    is_point, is_tiny = moments.variances <= floors, floors < 1e-5 * overall
-    return np.asarray(is_point.all(axis=1) & is_tiny.any(axis=1))
+    """(K,): whether a component is a point but for (K, n) floors that are tiny or its own.
+
+    A point is no surprise among rows that are all recorded in steps.
+    """
+    tiny = 1e-5 * moments.overall()[1]
+    is_tiny, is_own = floors < tiny, floors > 2 * floors.min(axis=0)
+    is_point = moments.variances <= np.where(is_own, np.minimum(floors, tiny), floors)
+    return np.asarray(is_point.all(axis=1) & (is_tiny | is_own).any(axis=1))
 
 
 def _blurred_peaks(parameters: Parameters, floor: np.ndarray) -> np.ndarray:
     diagonals = np.stack([component.diagonal() for component in parameters.components])
-    return np.asarray(parameters.log_peaks - diagonals @ floor / 2)
+    traces = diagonals @ floor if floor.ndim == 1 else np.vecdot(diagonals, floor)
+    return np.asarray(parameters.log_peaks - traces / 2)

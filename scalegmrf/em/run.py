@@ -58,7 +58,7 @@ class Iterate:
     moments: Moments | None = None
     """None if the parameters came from elsewhere, and may not suit the precision model."""
     floor: np.ndarray | None = None
-    """(n,): what was added to the variances."""
+    """What was added to the variances: (n,), or (K, n) where some components reach a pile."""
     is_rough: bool = False
     """Whether the solvers were allowed to stop early."""
     signatures: SignatureModel | None = None

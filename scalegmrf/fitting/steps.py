@@ -97,6 +97,11 @@ class Steps:
             else floor
         )
 
+    def blur(self, moments: Moments) -> np.ndarray:
+        """As ``Floor.blur``. Components that share a covariance share the least."""
+        blur = self.floor.blur(moments)
+        return blur.min(axis=0) if blur.ndim == 2 and self.settings.model.is_tied else blur
+
     def expect(
         self, iterate: Iterate, plan: Pass, width: float | None, rng: np.random.Generator
     ) -> Expectation:
@@ -129,7 +134,7 @@ class Steps:
     ) -> Iterate:
         """The M-step, after ``moves``, to within a duality gap of ``allowed_gap``."""
         settings, moments, signatures = self.settings, found.moments, found.signatures
-        floor, previous = self.floor.shared(moments), iterate.parameters
+        floor, previous = self.blur(moments), iterate.parameters
         if iterate.floor is not None:  # within a run, only a rise could lower the objective
             floor = np.minimum(floor, iterate.floor)
         if moves:
@@ -138,13 +143,16 @@ class Steps:
             moments = part(moments, moves, previous, rng, zero_mean=settings.zero_mean)
             ancestors = moves.ancestors(len(previous.weights))
             previous = Parameters(moments.weights, tuple(previous.components[k] for k in ancestors))
+            if floor.ndim == 2:  # a moved component may reach other piles
+                floor, moved = floor[ancestors], np.unique(moves.merges + moves.splits)
+                floor[moved] = np.broadcast_to(self.blur(moments), floor.shape)[moved]
             if signatures:
                 signatures = replace(signatures, moments=moves.applied_to(signatures.moments))
         return replace(self._solve(moments, floor, previous, allowed_gap), signatures=signatures)
 
     def first_iterate(self, moments: Moments, allowed_gap: float) -> Iterate:
         """The M-step of a start, which has no earlier parameters."""
-        floor = self.floor.shared(moments)
+        floor = self.blur(moments)
         return self._solve(matched_to_weights(moments, self.settings), floor, None, allowed_gap)
 
     def polish(self, iterate: Iterate) -> Iterate:

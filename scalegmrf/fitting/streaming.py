@@ -81,7 +81,7 @@ def _inferred(iterate: Iterate, steps: Steps, n_rows: float) -> Moments:
     moments = Moments(
         entries, n_rows * parameters.weights + 1e-12, parameters.means, covariances, 1
     )
-    floor = steps.floor.shared(moments) if iterate.floor is None else iterate.floor
+    floor = steps.blur(moments) if iterate.floor is None else iterate.floor
     covariances[:, entries % (parameters.n_features + 1) == 0] = np.maximum(
         moments.variances - floor, 0
     )

@@ -110,7 +110,9 @@ def pack_iterate(iterate: Iterate) -> tuple[dict[str, Any], Arrays]:
     """The parameters' arrays are named as in a model file."""
     arrays = to_arrays(iterate.parameters, with_states=True)
     if iterate.floor is not None:
-        arrays["floor"] = iterate.floor
+        arrays["floor"] = np.atleast_2d(iterate.floor).min(axis=0)
+        if iterate.floor.ndim == 2:
+            arrays["floors"] = iterate.floor
     if iterate.moments is not None:
         arrays |= prefixed("moments", _pack_moments(iterate.moments))
     if iterate.signatures is not None:
@@ -125,6 +127,8 @@ def unpack_iterate(plain: dict[str, Any], arrays: Arrays) -> Iterate:
     n_components, n = parameters.means.shape
     if "floor" in arrays:
         floor = _checked(arrays["floor"], (n,))
+    if "floors" in arrays:
+        floor = _checked(arrays["floors"], (n_components, n))
     if stored := unprefixed("moments", arrays):
         moments = _unpack_moments(stored, n_components, n)
     if stored := unprefixed("signatures", arrays):

@@ -1,10 +1,12 @@
-"""No component can raise the floor for the others."""
+"""No component can raise the floor for the others, or gain by sitting on one value."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import adjusted_rand_score
 
 import scalegmrf as sg
+from scalegmrf.em.spacing import Spacing
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -44,3 +46,59 @@ def test_a_batch_as_large_as_any_before_can_show_that_a_column_is_discrete():
     model.partial_fit(X * [1, 0])
     X[:, 1] = np.arange(400) % 20 == 0
     assert model.partial_fit(X).variances_[:, 1].min() >= 1 / 12
+
+
+PILED = {
+    "a detection limit": lambda x: x.clip(-0.4),
+    "mostly zeros": lambda x: x.clip(0.6) - 0.6,
+    "saturation": lambda x: x.clip(max=0.7),
+    "both limits": lambda x: x.clip(-0.8, 0.8),
+    "a dead zone": lambda x: np.where(np.abs(x) < 0.4, 0, x - 0.4 * np.sign(x)),
+    "counts with a limit": lambda x: (100 * x).round().clip(-30),
+}
+
+
+def beside_a_pile(name, n_rows=1500):
+    rng, labels = np.random.default_rng(0), np.arange(n_rows) % 3
+    X = rng.normal(size=(n_rows, 4)) + 5 * np.eye(4)[labels]
+    X[:, 3] = PILED[name](X[:, 3])
+    return X, labels
+
+
+@pytest.mark.parametrize("name", PILED)
+def test_a_pile_attracts_no_component(name):
+    X, labels = beside_a_pile(name)
+    assert adjusted_rand_score(labels, sg.GMRFMixture(3, random_state=0).fit_predict(X)) > 0.97
+
+
+def test_a_pile_stands_for_the_room_that_its_rows_would_take():
+    x = np.r_[np.zeros(500), np.linspace(0.01, 20, 2000), np.linspace(900, 901, 50)][:, None]
+    values, intervals = Spacing.of(x, np.ones(len(x))).piles[..., 0]
+    assert values[0] == 0
+    assert_allclose(intervals, [5, 0, 0, 0], rtol=0.01)
+
+
+def test_a_tight_cluster_far_from_a_pile_keeps_its_width():
+    rng = np.random.default_rng(0)
+    tight = rng.normal([0, 8], [1, 1e-2], (300, 2))
+    X = np.r_[rng.normal(size=(1500, 2)).clip([-9, 0]), tight]
+    model = sg.GMRFMixture(2, precision=sg.Dense(), random_state=0).fit(X)
+    assert model.variances_[:, 1].min() == pytest.approx(tight[:, 1].var(), rel=0.01)
+
+
+def test_piles_keep_one_objective_whatever_the_units_and_weights(tmp_path):
+    X, _ = beside_a_pile("both limits", 600)
+    X[::3, 3] = np.linspace(9, 10, 200)
+    weights, scales = 1 + np.arange(600) % 2, np.array([1e-3, 1, 1, 1e4])
+
+    def fitted(X, scales=1, weights=None):
+        start = {"means_init": 2 * np.eye(3, 4) * scales, "tol": 0, "max_iter": 8}
+        model = sg.GMRFMixture(3, precision=sg.Dense(), random_state=0, **start)
+        return model.fit(X * scales, sample_weight=weights)
+
+    model = fitted(np.repeat(X, weights, axis=0))
+    assert np.diff(model.lower_bounds_).min() > -1e-12
+    assert_allclose(fitted(X, scales, weights).variances_ / scales**2, model.variances_, rtol=1e-6)
+    model.save(tmp_path / "model.npz")
+    loaded = sg.load(tmp_path / "model.npz")
+    assert_array_equal(loaded.partial_fit(X[:9]).precisions_, model.partial_fit(X[:9]).precisions_)

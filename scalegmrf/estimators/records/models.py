@@ -7,7 +7,7 @@ import numpy as np
 
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.run import Iterate
-from scalegmrf.em.spacing import Spacing
+from scalegmrf.em.spacing import MOST_PILES, Spacing
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.records.encoding import decode, encode, version_for
 from scalegmrf.fitting.streaming import Seen
@@ -45,6 +45,8 @@ def pack_model(fitted: Fitted, arguments: dict[str, Any], names: np.ndarray | No
         if spacing := seen.spacing:
             arrays["recording_steps"] = spacing.steps
             arrays["spacing"] = np.stack([spacing.gaps, spacing.widths, spacing.n_rows])
+            if spacing.piles.any():
+                arrays["spacing_piles"] = spacing.piles
     is_student_t = "degrees_of_freedom" in arrays.keys() | arguments.keys()
     version = STUDENT_T_VERSION if is_student_t else version_for(arrays)
     return Record("mixture", meta, arrays, version)
@@ -85,9 +87,11 @@ def _spacing(
     steps, rest, n = arrays.get("recording_steps"), arrays.get("spacing"), parameters.n_features
     if steps is None:
         return None
-    if steps.shape != (n,) or (rest is not None and rest.shape != (3, n)):
+    piles = arrays.get("spacing_piles", none := np.zeros((2, MOST_PILES, n)))
+    is_whole = steps.shape == (n,) and piles.shape == none.shape
+    if not is_whole or (rest is not None and rest.shape != (3, n)):
         raise ValueError("its recording steps do not suit its mixture")
     if rest is None:
         return Spacing.supposed(parameters, n_rows, steps)
     gaps, widths, judged_rows = rest
-    return Spacing(gaps, steps > 0, widths, judged_rows)
+    return Spacing(gaps, steps > 0, widths, piles, judged_rows)

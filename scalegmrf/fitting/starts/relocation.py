@@ -25,7 +25,7 @@ class Relocations:
         bounds, members, shares, _ = responsibilities(X, Scorer.of(parameters), _LEAST_SHARE)
         self._shares = sparse.csr_array((shares, members, bounds), (len(bounds) - 1, len(X)))
         # EM fits the rows as if blurred by the floor. Unblurred, tied values would look dense.
-        blurred = X + np.sqrt(iterate.floor) * rng.normal(size=X.shape)
+        blurred = X + np.sqrt(np.atleast_2d(iterate.floor).max(axis=0)) * rng.normal(size=X.shape)
         typical = typical_precision(parameters)
         clusters: dict[int, HiddenCluster] = {}
         for k, component in enumerate(parameters.components):
