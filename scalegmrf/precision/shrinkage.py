@@ -129,9 +129,6 @@ def posterior(problem: Problem, shrinkage: float = 1.0, *, reuse: bool = False) 
     scatter, rows = _scatter(problem)
     others = pooled["scatter"] - _lent(scatter, problem, pooled["ceilings"])
     target = others + pooled["prior_scatter"]
-    if share := problem.inferred_share:  # that part has had the prior, and `Posterior.weight`
-        shrinkage *= 1 - share
-        scatter = scatter / (_count(problem) * (rows + 2) / (rows + 1) / rows) ** share
     sizes = np.log([rows, np.mean(scatter.diagonal() / target.diagonal())])
     if reuse and problem.allowed_gap > 0 and (last := problem.state.get("prior")) is not None:
         multiple, prior_rows, *last_sizes = last
@@ -155,7 +152,8 @@ def posterior(problem: Problem, shrinkage: float = 1.0, *, reuse: bool = False) 
 
 
 def _count(problem: Problem) -> float:
-    return max(problem.n_samples, 1e-3)
+    """An inferred part has no sampling error, so the whole is as sure as so many more rows."""
+    return max(problem.n_samples, 1e-3) / max(1 - problem.inferred_share, 1e-4)
 
 
 def _scatter(problem: Problem) -> tuple[np.ndarray, float]:

@@ -1,6 +1,7 @@
 """``partial_fit``."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -99,3 +100,12 @@ def test_means_can_be_held_at_zero_from_the_middle_of_a_stream():
     model.set_params(zero_mean=True).partial_fit(X[400:])
     assert not model.means_.any()
     assert_allclose(model.covariances_[0], X.T @ X / len(X))
+
+
+@pytest.mark.parametrize("precision", [None, sg.SharedGraph()], ids=repr)
+def test_a_wide_model_with_no_statistics_is_not_shrunk_again(precision):
+    X = np.random.default_rng(0).normal(size=(230, 60)).cumsum(axis=1)
+    model = sg.GMRFMixture(1, precision=precision).fit(X[:20])
+    model._fitted = replace(model._fitted, iterate=None)  # as from a file of release 0.2.0
+    before = model.score(X[30:])
+    assert all(model.partial_fit(row).score(X[30:]) > before - 1 for row in X[20:25, None])
