@@ -169,3 +169,15 @@ def test_imputed_values_are_not_packed_into_the_range_of_the_observed_ones(tmp_p
     array.encoding = {"dtype": "int8", "scale_factor": 0.1, "_FillValue": -128}
     model.impute(array).to_netcdf(tmp_path / "filled.nc")
     assert_allclose(xr.load_dataarray(tmp_path / "filled.nc"), [[1, 500]])
+
+
+def test_values_labelled_in_another_order_are_refused():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=list("abc"))
+    model, row = sg.GMRF().fit(frame), frame.iloc[0]
+    for values in row[["b", "a"]], frame.iloc[:1, [1, 0]]:
+        with pytest.raises(ValueError, match=r"labelled \['b', 'a'\].*in that order"):
+            model.condition(["a", "b"], values)
+    by_label, by_position = (model.condition([0, 1], v) for v in (row[["a", "b"]], row.values[:2]))
+    assert by_label.location_ == by_position.location_
+    with pytest.raises(ValueError, match="means_init is labelled"):
+        sg.GMRFMixture(means_init=frame.iloc[:1, ::-1]).fit(frame)

@@ -10,7 +10,9 @@ from sklearn.utils import check_scalar
 from scalegmrf.em.floors import Floor, GivenFloor, RelativeFloor
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.tails import with_degrees
+from scalegmrf.engine.rows.frames import frame_labels, is_frame
 from scalegmrf.engine.rows.interface import Rows
+from scalegmrf.engine.rows.kinds import is_instance
 from scalegmrf.errors import warn
 from scalegmrf.estimators.arguments.given_parameters import given_start, given_tails
 from scalegmrf.estimators.arguments.near_misses import refuse_precision
@@ -44,6 +46,7 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
     model.check(n, n_components)
     _check_memory(model, n_components, n)
     if warm is None:
+        check_order(arguments["means_init"], rows.names, "means_init")
         start = given_start(arguments, model, n_components, n)
         _check_fixed_are_given(fixed, start)
     elif warm.means.shape == (n_components, n):
@@ -135,6 +138,20 @@ def check_columns(rows: Rows, estimator: Any, n_columns: int | None = None) -> N
         raise ValueError(
             f"X has {rows.n_columns} features, but {owner} is expecting "
             f"{n_columns} features as input."
+        )
+
+
+def check_order(values: Any, names: np.ndarray | None, argument: str) -> None:
+    """Values are taken by position, so a Series or a frame must not label them otherwise."""
+    if names is None or values is None:
+        return
+    labels = frame_labels(values) if is_frame(values) else []
+    if is_instance(values, "pandas", "Series"):
+        labels = list(values.index)
+    if set(labels) & set(names) and labels != list(names):
+        raise ValueError(
+            f"{argument} is labelled {labels}, but stands for the columns {list(names)}. "
+            "Select those from it, in that order."
         )
 
 

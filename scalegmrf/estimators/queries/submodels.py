@@ -7,6 +7,7 @@ import numpy as np
 
 from scalegmrf.em.missing import conditioning
 from scalegmrf.engine.runners.blas import one_blas_thread
+from scalegmrf.estimators.arguments.validation import check_order
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.precision.dense import Dense
 from scalegmrf.precision.tied import Tied
@@ -41,6 +42,7 @@ def conditional(
     """The mixture of the other columns, where ``columns`` have ``values``."""
     parameters, n = fitted.parameters, fitted.parameters.n_features
     known, numbers = _numbers(columns, names, n), np.ravel(np.asarray(values, np.float64))
+    check_order(values, None if names is None else names[known], "values")
     if len(known) == n:
         raise ValueError("columns holds every column, so none is left. Use score_samples.")
     if len(numbers) != len(known) or not (np.abs(numbers) < 1e100).all():
