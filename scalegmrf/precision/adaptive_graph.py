@@ -9,6 +9,7 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision import collinearity, rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.edge_tests import discoveries
 from scalegmrf.precision.forward_selection import (
     check_rate,
     discovery_threshold,
@@ -51,7 +52,8 @@ class AdaptiveGraph(PrecisionModel):
     ----------
     false_discovery_rate : float or None
         Give a number, such as 0.05, for a graph that is to be read. It then holds the edges that
-        pass a test at that rate, even if a denser one would predict better.
+        pass a test at that rate, even if a denser one would predict better. One more pass over
+        the rows checks that they suit the test, and warns if they do not.
     shrinkage : float
         Multiplies the weight of the prior. Rows with heavy tails can gain from more than 1.
 
@@ -75,6 +77,20 @@ class AdaptiveGraph(PrecisionModel):
             check_rate(self.false_discovery_rate)
         check_number("shrinkage", self.shrinkage, positive=True)
 
+    @property
+    def promised_rate(self) -> float | None:
+        return self.false_discovery_rate
+
+    def caveat(self, state: dict[str, np.ndarray]) -> str | None:
+        choice = GraphChoice.from_state(state)
+        if self.promised_rate or choice is None or len(choice.mask) < 3 or not choice.mask.all():
+            return None
+        return (
+            "The default precision model kept the complete graph, since no sparse one would "
+            "predict as well, so an edge here is no sign of dependence. For a graph to read, fit "
+            "with precision=AdaptiveGraph(false_discovery_rate=0.05)."
+        )
+
     def for_search(self) -> PrecisionModel:
         return Shrunk()
 
@@ -95,7 +111,9 @@ class AdaptiveGraph(PrecisionModel):
             choice, start = GraphChoice.behind(problem), problem.previous
             known = posterior(problem, self.shrinkage, reuse=True)
             dense = on_complete_graph(problem, known)
-            if choice is None or not choice.still_suits(_summary(dense), known.rows):
+            if choice is None or not choice.still_suits(
+                _summary(dense), known.rows, problem.evidence
+            ):
                 if problem.allowed_gap > 0 and "prior" in problem.state:  # it may be stale too
                     known = posterior(problem, self.shrinkage)
                     dense = on_complete_graph(problem, known)
@@ -103,20 +121,20 @@ class AdaptiveGraph(PrecisionModel):
                 n_choices = choice.n_choices + 1 if choice else 1
                 choice = GraphChoice(mask, _summary(dense), known.rows, n_choices)
             state = choice.state() | known.state | {"collinear": problem.pooled["collinear"]}
-            estimates.append(replace(dense, state=state))
+            n_parameters = known.n_parameters(count_edges(choice.mask), trust_on(choice.mask))
+            estimates.append(replace(dense, n_parameters=n_parameters, state=state))
             if not choice.mask.all():
                 refits[position] = _on_graph(choice.mask, known, start)
         allowed_gap = problem.allowed_gap and max(
             problem.allowed_gap, float(problem.pooled["least_allowed_gap"])
         )
         fits = refit(list(refits.values()), allowed_gap, device, _REMEDY)
-        for (position, sparse), fit in zip(refits.items(), fits, strict=True):
-            estimates[position] = Estimate(
-                fit.precision,
-                len(sparse.graph.rows),
-                estimates[position].state,
-                rescue.warning(problems[position], fit.note),
-                fit.log_det,
+        for position, fit in zip(refits, fits, strict=True):
+            estimates[position] = replace(
+                estimates[position],
+                precision=fit.precision,
+                warning=rescue.warning(problems[position], fit.note),
+                log_det=fit.log_det,
             )
         return estimates
 
@@ -130,17 +148,20 @@ class AdaptiveGraph(PrecisionModel):
         is_large = (labels >= 0) & (np.bincount(labels + 1)[labels + 1] > n / 2)
         forced = np.eye(n, dtype=bool) | (labels == labels[:, None]) & (labels >= 0) & ~is_large
         covariance, rows = known.for_tests()
+        rows *= problem.evidence.per_row
         if is_large.any():
             directions = problem.pooled["null"] * is_large[:, None]
             variances = problem.pooled["scatter"].diagonal()
             covariance = collinearity.filled(covariance, directions, variances)
         gains = edge_gains(covariance[None], np.array([rows]), most_neighbours(n, rows))
         complete = np.ones((n, n), dtype=bool), None
-        if self.false_discovery_rate is not None or is_large.any():
-            threshold = discovery_threshold(gains, 1, self.false_discovery_rate or _RATES[0])
+        if rate := self.false_discovery_rate:
+            found = discoveries(covariance[None], np.array([rows]), gains, [problem], rate)
+            return forced | found, problem.previous
+        if is_large.any():
+            threshold = discovery_threshold(gains, 1, _RATES[0])
             mask = forced | (np.maximum(gains, gains.T) >= threshold)
-            is_wanted = self.false_discovery_rate is not None or count_edges(mask) < n * (n - 1) / 4
-            return (mask, problem.previous) if is_wanted else complete
+            return (mask, problem.previous) if count_edges(mask) < n * (n - 1) / 4 else complete
 
         # What each variable's regression gains from all the others.
         whole_gain = rows * np.log(covariance.diagonal() * dense.diagonal()).sum()

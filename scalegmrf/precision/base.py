@@ -17,6 +17,18 @@ Matrix = TypeVar("Matrix", np.ndarray, SparseSymmetric)
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """What tests of edges may make of a problem's rows. The defaults suit plain Gaussian ones."""
+
+    per_row: float = 1.0
+    """What each of ``n_samples`` is worth, in independent Gaussian rows."""
+    observed: np.ndarray | None = None
+    """(n, n): the share of the rows that hold both of two columns, if any value is missing."""
+    is_final: bool = False
+    """Whether EM has ended, so that edges which were tested on its way must be tested again."""
+
+
+@dataclass(frozen=True)
 class Problem(Generic[Matrix]):
     """One component's M-step."""
 
@@ -40,6 +52,8 @@ class Problem(Generic[Matrix]):
 
     That part is regularised already, so a model regularises by only the rest of its usual amount.
     """
+    evidence: Evidence = Evidence()
+    """Measured only for a model that has a ``promised_rate``."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +63,7 @@ class Estimate(Generic[Matrix]):
     precision: Matrix
     """Positive definite, with exact zeros off its graph."""
     n_parameters: int
+    """For AIC and BIC. An estimate that is shrunk gives its effective number, rounded."""
     state: dict[str, np.ndarray] = field(default_factory=dict)
     """A compact warm start for the next M-step. Checkpoints store it."""
     warning: str | None = None
@@ -69,6 +84,15 @@ class PrecisionModel(BaseEstimator, ABC):
     def is_diagonal(self) -> bool:
         """Whether the columns are independent, so that nothing need ever make an (n, n) array."""
         return False
+
+    @property
+    def promised_rate(self) -> float | None:
+        """The false discovery rate of its edges, if it has one. The rows are then checked."""
+        return None
+
+    def caveat(self, state: dict[str, np.ndarray]) -> str | None:
+        """What someone who reads the edges of the estimate with this ``state`` must be told."""
+        return None
 
     def check(self, n_features: int, n_components: int) -> None:
         """Raise ValueError if the settings are invalid or do not suit a model of this size."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from scalegmrf.precision.base import Problem
+from scalegmrf.precision.base import Evidence, Problem
 
 # Each new choice makes the next wait for twice the movement. So graphs settle, and EM cannot cycle.
 _GROWTH = 4.0
@@ -50,8 +50,13 @@ class GraphChoice:
             "graph_counts": np.array([self.rows, self.n_choices]),
         }
 
-    def still_suits(self, log_precisions: np.ndarray, rows: float) -> bool:
-        """Whether the rows are about as many, and differ by little more than sampling error."""
+    def still_suits(self, log_precisions: np.ndarray, rows: float, evidence: Evidence) -> bool:
+        """Whether the rows are about as many, and differ by little more than sampling error.
+
+        Final tests must be of these very rows.
+        """
+        if evidence.is_final:
+            return np.array_equal(log_precisions, self.log_precisions)
         movement = np.mean((log_precisions - self.log_precisions) ** 2)
         allowed = min(2 / rows * _GROWTH ** min(self.n_choices - 1, 50), _LARGE_MOVEMENT)
         return bool(movement <= allowed and self.rows / 2 < rows < 2 * self.rows)

@@ -8,6 +8,7 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.precision import collinearity, rescue
 from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.edge_tests import discoveries, tested_freedom
 from scalegmrf.precision.forward_selection import (
     check_rate,
     discovery_threshold,
@@ -17,7 +18,7 @@ from scalegmrf.precision.forward_selection import (
 )
 from scalegmrf.precision.graph_choice import GraphChoice, count_edges
 from scalegmrf.precision.refitting import refit
-from scalegmrf.precision.shrinkage import Shrunk, pool_scatter, posterior
+from scalegmrf.precision.shrinkage import Shrunk, pool_scatter, posterior, trust_on
 from scalegmrf.scalar_checks import check_count
 from scalegmrf.solvers.known_support.maximum_likelihood import SupportProblem
 from scalegmrf.solvers.known_support.support_graph import shared_graph
@@ -60,6 +61,10 @@ class SharedGraph(PrecisionModel):
             check_count("max_edges", self.max_edges, least=0)
         check_rate(self.false_discovery_rate)
 
+    @property
+    def promised_rate(self) -> float:
+        return self.false_discovery_rate
+
     def for_search(self) -> PrecisionModel:
         return Shrunk()
 
@@ -75,7 +80,7 @@ class SharedGraph(PrecisionModel):
         if old and self.max_edges is not None and count_edges(old.mask) > self.max_edges:
             old = None
         choice = old
-        if choice is None or not choice.still_suits(summary, rows):
+        if choice is None or not choice.still_suits(summary, rows, problems[0].evidence):
             mask = self._choose(problems, pooled, directions, old)
             choice = GraphChoice(mask, summary, rows, old.n_choices + 1 if old else 1)
         return pooled | choice.state() | {"collinear": collinearity.groups(directions)}
@@ -86,21 +91,22 @@ class SharedGraph(PrecisionModel):
         assert choice is not None
         graph = shared_graph(choice.mask)
         state = choice.state() | {"collinear": pooled["collinear"]}
-        refits, priors = [], []
+        n_edges, trust = count_edges(choice.mask), trust_on(choice.mask)
+        refits, extras = [], []
         for problem in problems:
             known = posterior(replace(problem, pooled=pooled), reuse=True)
             refits.append(SupportProblem(graph, known.for_graph(choice.mask), problem.previous))
-            priors.append(known.state)
+            extras.append((known.n_parameters(n_edges, trust), known.state))
         fits = refit(refits, problems[0].allowed_gap, device, "lower max_edges, or raise reg_covar")
         return [
             Estimate(
                 fit.precision,
-                len(graph.rows),
+                n_parameters,
                 state | prior,
                 rescue.warning(problem, fit.note),
                 fit.log_det,
             )
-            for problem, fit, prior in zip(problems, fits, priors, strict=True)
+            for problem, fit, (n_parameters, prior) in zip(problems, fits, extras, strict=True)
         ]
 
     def _choose(
@@ -110,30 +116,32 @@ class SharedGraph(PrecisionModel):
         directions: np.ndarray,
         old: GraphChoice | None,
     ) -> np.ndarray:
-        """The best of the old graph, the stepwise one and, at the bound, the Wald tests' one."""
+        """The edges that pass; or at the bound, the best of the old, stepwise and Wald graphs."""
         variances, n = pooled["scatter"].diagonal(), len(pooled["scatter"])
         most = min(max(most_neighbours(n, np.inf), 2 * (self.max_edges or 0) // n), n - 1)
         counts = np.array([problem.n_samples for problem in problems])
         largest = np.argsort(-counts, kind="stable")[
             : 1 + int(_SEARCH_BUDGET / (n * most + 1) ** 2)
         ]
-        tests = [posterior(replace(problems[int(k)], pooled=pooled)).for_tests() for k in largest]
+        tested = [replace(problems[int(k)], pooled=pooled) for k in largest]
+        tests = [posterior(problem).for_tests() for problem in tested]
         covariances = np.stack([collinearity.filled(S, directions, variances) for S, _ in tests])
         rows = np.array([count for _, count in tests])
+        if len(tested) > 1:  # the prior damps each statistic, and in a sum the shortfalls add up
+            rows *= np.clip(rows / np.maximum(counts[largest] - 1, 1), 1, 2)
+        rows *= [problem.evidence.per_row for problem in tested]
         gains = edge_gains(covariances, rows, min(most, int(rows.max() / 2) + 1))
-        # A component with next to no rows adds nothing to a gain, even by chance.
-        freedom = max(int(np.count_nonzero(counts[largest] > 2)), 1)
-        threshold = discovery_threshold(gains, freedom, self.false_discovery_rate)
-        gains = np.maximum(gains, gains.T)
-        masks = [np.eye(n, dtype=bool) | (gains >= threshold)]
-        if self.max_edges is not None and count_edges(masks[0]) > self.max_edges:
-            wald = np.zeros((n, n))
-            for problem in problems:
-                wald += _wald(replace(problem, pooled=pooled), directions)
-            masks = [_strongest(each, self.max_edges) for each in (wald, gains)]
-        masks = [old.mask, *masks] if old else masks
-        if len(masks) == 1:
-            return masks[0]
+        found = discoveries(covariances, rows, gains, tested, self.false_discovery_rate)
+        if self.max_edges is None or count_edges(found) <= self.max_edges:
+            return found
+        wald = np.zeros((n, n))
+        for problem in problems:
+            wald += _wald(replace(problem, pooled=pooled), directions)
+        # Edges that passed come first, so that the bound lets in none that failed.
+        strengths = (np.where(found, each, -1) for each in (wald, np.maximum(gains, gains.T)))
+        masks = [_strongest(each, self.max_edges) for each in strengths]
+        masks = [old.mask & found, *masks] if old else masks
+        threshold = discovery_threshold(gains, tested_freedom(tested), self.false_discovery_rate)
         # An edge is in two regressions, and so costs the threshold twice.
         scores = [
             regression_gain(covariances, rows, mask) - 2 * threshold * count_edges(mask)

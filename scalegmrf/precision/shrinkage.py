@@ -45,6 +45,8 @@ class Posterior:
     prior_rows: float
     state: dict[str, np.ndarray]
     """The prior's fit, for the next M-step."""
+    part_in_target: float
+    """Of a parameter of the target, this component's part: 0 if no other has lent it rows."""
 
     def covariance(self, trust: float = 1.0) -> np.ndarray:
         """The covariance of a new row about the estimated mean, with ``trust`` times the prior."""
@@ -58,6 +60,14 @@ class Posterior:
         """A covariance on which to test edges, and its rows. The prior only keeps it invertible."""
         trust = min(1.0, _TESTS_PRIOR_ROWS / (self.prior_rows + 2))
         return self.covariance(trust), self.rows + trust * self.prior_rows
+
+    def n_parameters(self, n_edges: int, trust: float = 1.0) -> int:
+        """The effective number: an edge counts by the share that the rows have in its value.
+
+        What the components borrow from each other is fitted too, and counts once among them all.
+        """
+        own = self.rows / (self.rows + trust * self.prior_rows)
+        return len(self.scatter) + round(n_edges * (own + (1 - own) * self.part_in_target))
 
     def weight(self, trust: float = 1.0) -> float:
         """What one row's scatter counts for in ``covariance``."""
@@ -85,7 +95,8 @@ class Shrunk(PrecisionModel):
 def on_complete_graph(problem: Problem, known: Posterior) -> Estimate:
     """The estimate with every edge."""
     (estimate,) = Dense().estimate([replace(problem, covariance=known.covariance())])
-    return replace(estimate, state=known.state)
+    n_edges = estimate.n_parameters - len(known.scatter)
+    return replace(estimate, n_parameters=known.n_parameters(n_edges), state=known.state)
 
 
 def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
@@ -113,6 +124,7 @@ def pool_scatter(problems: Sequence[Problem]) -> dict[str, np.ndarray]:
         "count": np.array(count),
         "rows": np.array(rows),
         "prior_scatter": (prior_scatter + prior_scatter.T) / 2,
+        "prior_rows": np.array(freedom - 2),
         "floor": floor / count,
         "ceilings": ceilings,
     }
@@ -129,11 +141,13 @@ def posterior(problem: Problem, shrinkage: float = 1.0, *, reuse: bool = False) 
     scatter, rows = _scatter(problem)
     others = pooled["scatter"] - _lent(scatter, problem, pooled["ceilings"])
     target = others + pooled["prior_scatter"]
+    has_others = pooled["rows"] > rows
+    part = float(rows / (pooled["rows"] + pooled["prior_rows"])) if has_others else 0.0
     sizes = np.log([rows, np.mean(scatter.diagonal() / target.diagonal())])
     if reuse and problem.allowed_gap > 0 and (last := problem.state.get("prior")) is not None:
         multiple, prior_rows, *last_sizes = last
         if np.abs(sizes - last_sizes).max() < _MOST_DRIFT:
-            return Posterior(scatter, rows, multiple * target, prior_rows, {"prior": last})
+            return Posterior(scatter, rows, multiple * target, prior_rows, {"prior": last}, part)
     is_reusable = True
     try:
         relative = eigh(scatter / rows, target, eigvals_only=True, check_finite=False)
@@ -142,13 +156,13 @@ def posterior(problem: Problem, shrinkage: float = 1.0, *, reuse: bool = False) 
         relative = eigh(scatter / rows, target, eigvals_only=True, check_finite=False)
     unit = relative.mean()
     lift = max(-2 * relative[0] / unit, 0)
-    most = _LEAST_FREEDOM + _MOST_BORROWED * len(target) if pooled["rows"] > rows else math.inf
+    most = _LEAST_FREEDOM + _MOST_BORROWED * len(target) if has_others else math.inf
     freedom, strength = _fit_prior(np.maximum(relative / unit, 1e-14), rows, most)
     # The target's variances are estimates too, so their reciprocals are too large on average.
     strength *= 1 + 2 / float(pooled["rows"])
     multiple, prior_rows = (shrinkage * strength + rows * lift) * unit, shrinkage * (freedom - 2)
     state = {"prior": np.array([multiple, prior_rows, *sizes])} if is_reusable and not lift else {}
-    return Posterior(scatter, rows, multiple * target, prior_rows, state)
+    return Posterior(scatter, rows, multiple * target, prior_rows, state, part)
 
 
 def _count(problem: Problem) -> float:

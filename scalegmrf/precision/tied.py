@@ -41,6 +41,13 @@ class Tied(PrecisionModel):
     def is_diagonal(self) -> bool:
         return self._model.is_diagonal
 
+    @property
+    def promised_rate(self) -> float | None:
+        return self._model.promised_rate
+
+    def caveat(self, state: dict[str, np.ndarray]) -> str | None:
+        return self._model.caveat(state)
+
     def check(self, n_features: int, n_components: int) -> None:
         model = self._model
         if not isinstance(model, PrecisionModel) or model.is_tied:
