@@ -9,7 +9,7 @@ import numpy as np
 from scalegmrf.backend import Device
 from scalegmrf.em.parameters import Component
 from scalegmrf.errors import NoEstimateError
-from scalegmrf.precision.base import Estimate, PrecisionModel, Problem
+from scalegmrf.precision.base import Estimate, Evidence, PrecisionModel, Problem
 from scalegmrf.support import Support
 from scalegmrf.symmetric import SparseSymmetric, diagonal_slots
 
@@ -28,6 +28,7 @@ class Update:
     previous: Component | None
     allowed_gap: float = 0.0
     inferred_share: float = 0.0
+    evidence: Evidence = field(default_factory=Evidence)
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Problems(Sequence[Problem]):
             self.pooled,
             update.floor,
             update.inferred_share,
+            update.evidence,
         )
 
 

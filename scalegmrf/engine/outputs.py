@@ -63,9 +63,12 @@ def per_row(rows: Rows, e_step: EStep, output: Output) -> Any:
     return result
 
 
-def log_likelihood(rows: Rows, e_step: EStep) -> tuple[float, float]:
-    """The weighted sum of the rows' log-densities, and the sum of their weights."""
-    total, weight = _table(rows, e_step).reduce(partial(_sums, e_step), check=True, name="score")
+def log_likelihood(
+    rows: Rows, e_step: EStep, output: Output = log_densities
+) -> tuple[float, float]:
+    """The weighted sum of the rows' log-densities, or of another output, and their weight."""
+    sums = partial(_sums, e_step, output)
+    total, weight = _table(rows, e_step).reduce(sums, check=True, name="score")
     if weight == 0:
         raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
     return float(total), float(weight)
@@ -86,5 +89,5 @@ def _apply_to_values(
     return run_task(apply, replace(template, values=X), e_step)
 
 
-def _sums(e_step: EStep, block: Block) -> np.ndarray:
-    return np.array([block.weights @ log_densities(block.X, e_step), block.weights.sum()])
+def _sums(e_step: EStep, output: Output, block: Block) -> np.ndarray:
+    return np.array([block.weights @ output(block.X, e_step), block.weights.sum()])

@@ -18,7 +18,11 @@ from scalegmrf.engine.rows.containers import as_rows, rereadable
 from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.engine.rows.kinds import is_dask_frame
 from scalegmrf.estimators.arguments.credentials import DiscreetEstimator
-from scalegmrf.estimators.arguments.data_warnings import warn_of_batches, warn_of_collinear_columns
+from scalegmrf.estimators.arguments.data_warnings import (
+    warn_of_batches,
+    warn_of_collinear_columns,
+    warn_of_graph,
+)
 from scalegmrf.estimators.arguments.default_precision import with_default_precision
 from scalegmrf.estimators.arguments.given_parameters import given_parameters
 from scalegmrf.estimators.arguments.near_misses import explaining_near_misses, refuse_unknown
@@ -250,7 +254,7 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The Bayesian criterion, counting only the free parameters. Lower is better.
 
-        Here and in ``aic``, a weight of 2 counts a row twice.
+        Here and in ``aic``, a weight of 2 counts a row twice, and a shrunk edge counts in part.
         """
         total, n_rows = self._log_likelihood(X, sample_weight)
         return -2 * total + float(np.log(n_rows)) * self._n_parameters()
@@ -309,11 +313,12 @@ class GMRFMixture(DensityMixin, DiscreetEstimator):
     def edges(self, component: int) -> list[Edge]:
         """One component's (source, target, partial_correlation) edges, strongest first.
 
-        Variables go by their column names, if ``X`` had any.
+        Variables go by their column names, if ``X`` had any. A warning says if the default
+        precision model kept the complete graph, whose edges are no findings.
         """
-        return edge_list(
-            self._component(component).matrix, getattr(self, "feature_names_in_", None)
-        )
+        matrix = self._component(component).matrix
+        warn_of_graph(self._fitted.parameters, component, precision_model(self.precision))
+        return edge_list(matrix, getattr(self, "feature_names_in_", None))
 
     def save(
         self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None

@@ -28,6 +28,7 @@ from scalegmrf.estimators.arguments.validation import check_enough_rows, check_o
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.records.encoding import encode
 from scalegmrf.fitting.convergence import Stop, outcome
+from scalegmrf.fitting.edge_audit import audit_edges
 from scalegmrf.fitting.restarts import best_run
 from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.settings import Settings
@@ -61,7 +62,7 @@ def run_to_end(
     starts: Callable[[Steps], Iterator[Run]] | None = None,
     watch: Callable[[list[Run]], None] | None = None,
 ) -> tuple[Fitted, Run]:
-    """The result and the winning run, with no warning given.
+    """The result and the winning run, with no warning given of how EM went.
 
     ``starts`` stands in for the loop's own. ``watch`` sees all the restarts after each step.
     """
@@ -117,6 +118,7 @@ def train_further(
         run, seen = _in_any_order(steps, partial(absorb, iterate, earlier.seen, rng=rng))
         assert run.best_objective is not None
         bounds = (*earlier.bounds, run.best_objective.on_rows)
+        _warn_of_false_edges(run.latest, steps)
         fitted = Fitted(run.latest.parameters, bounds, False, iterate=run.latest, seen=seen)
     assert fitted.iterate is not None
     _warn(fitted.iterate, run.n_reseeded, 0)
@@ -163,7 +165,8 @@ def _in_any_order(steps: Steps, job: Callable[[Steps], T]) -> T:
 def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
     schedule, data = schedule_for(steps), steps.data
     (iterate, objective), stop = outcome(run), schedule.stop(run)
-    iterate, bounds = steps.polish(iterate), schedule.lower_bounds(run)
+    iterate, bounds = steps.finish(iterate), schedule.lower_bounds(run)
+    _warn_of_false_edges(iterate, steps)
     assert stop is not None
     logger.info("EM stopped after %.3g passes: %s", schedule.passes(run), stop.value)
     is_whole = objective is not None and objective.is_whole
@@ -265,6 +268,14 @@ def _fingerprint(value: Any, *, as_masks: bool = False) -> str:
     plain = json.loads(json.dumps(encode(value, arrays, as_masks=as_masks)), parse_int=float)
     text = json.dumps(plain, sort_keys=True).encode()
     return hashlib.sha256(text + b"".join(map(digest, arrays.values()))).hexdigest()
+
+
+def _warn_of_false_edges(iterate: Iterate, steps: Steps) -> None:
+    """Not of patches, which are the rows with a transform: a prior's graph is for restoring."""
+    if steps.tests_edges and iterate.moments and steps.data.table.rows.transform is None:
+        counts, model = iterate.moments.counts, steps.settings.model
+        for message in audit_edges(steps.data, iterate.parameters, model, counts):
+            warn(message)
 
 
 def _warn(iterate: Iterate, n_reseeded: int, spent_passes: int) -> None:

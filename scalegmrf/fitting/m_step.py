@@ -1,6 +1,7 @@
 """From moments to parameters, but for whatever is held fixed."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.m_step_tasks import solve_updates
 from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.fitting.settings import Settings
+from scalegmrf.precision.base import Evidence
 
 
 def best_parameters(
@@ -20,11 +22,15 @@ def best_parameters(
     floors: np.ndarray,
     previous: Parameters | None,
     allowed_gap: float,
+    evidence: list[Evidence],
     settings: Settings,
     runner: Runner,
     placement: Placement,
 ) -> tuple[Parameters, list[str]]:
-    """Those that fit ``moments`` and (K, n) ``floors`` to within ``allowed_gap``; and warnings."""
+    """Those that fit ``moments`` and (K, n) ``floors`` to within ``allowed_gap``; and warnings.
+
+    ``evidence`` is of all the rows together, or of each component's.
+    """
     model, start, warnings = settings.model, settings.start, []
     holds_scale, degrees = "precisions" in settings.fixed, None
     if settings.tails is not None:
@@ -39,7 +45,9 @@ def best_parameters(
         distinct = moments
         if model.is_tied:  # the least floor, so that no component raises the others'
             distinct, floors = moments.tied(), floors.min(axis=0, keepdims=True)
-        updates = _updates(distinct, floors, previous, allowed_gap)
+        if degrees is not None and model.promised_rate is not None:
+            evidence = _of_student_rows(evidence, degrees, moments.means.shape[1])
+        updates = _updates(distinct, floors, previous, allowed_gap, evidence)
         solved = solve_updates(updates, moments.entries, model, runner, placement)
         components = [component for component, _ in solved]
         warnings = [warning for _, warning in solved if warning]
@@ -70,8 +78,20 @@ def matched_to_weights(moments: Moments, settings: Settings) -> Moments:
     return moments.take(order) if settings.treats_components_alike else moments
 
 
+def _of_student_rows(evidence: list[Evidence], degrees: np.ndarray, n: int) -> list[Evidence]:
+    """A t row tells a little less of the scale matrix's shape than a Gaussian row would."""
+    return [
+        replace(own, per_row=own.per_row * float((nu + n) / (nu + n + 2)))
+        for own, nu in zip(cycle(evidence), degrees)
+    ]
+
+
 def _updates(
-    moments: Moments, floors: np.ndarray, previous: Parameters | None, allowed_gap: float
+    moments: Moments,
+    floors: np.ndarray,
+    previous: Parameters | None,
+    allowed_gap: float,
+    evidence: list[Evidence],
 ) -> list[Update]:
     return [
         Update(
@@ -83,6 +103,7 @@ def _updates(
             previous=previous.components[k] if previous else None,
             allowed_gap=allowed_gap,
             inferred_share=moments.inferred_share,
+            evidence=evidence[k % len(evidence)],
         )
         for k in range(len(moments.counts))
     ]

@@ -22,10 +22,11 @@ from scalegmrf.em.tails import with_scalings
 from scalegmrf.engine.e_step_tasks import mean_log_likelihood, sum_e_step
 from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.passes import Table
+from scalegmrf.fitting.evidence import evidence_of
 from scalegmrf.fitting.m_step import best_parameters, matched_to_weights
 from scalegmrf.fitting.settings import Settings
 from scalegmrf.fitting.surveyed_rows import Data
-from scalegmrf.precision.base import entries_read_by
+from scalegmrf.precision.base import Evidence, entries_read_by
 
 _ROUGH_SHARE = 1e-3  # a batch or a shortlist already costs more than dropping such shares
 
@@ -102,6 +103,16 @@ class Steps:
         blur = self.floor.blur(moments)
         return blur.min(axis=0) if blur.ndim == 2 and self.settings.model.is_tied else blur
 
+    @property
+    def tests_edges(self) -> bool:
+        settings = self.settings
+        return settings.model.promised_rate is not None and "precisions" not in settings.fixed
+
+    @cached_property
+    def evidence(self) -> list[Evidence]:
+        """Of all the rows together."""
+        return evidence_of(self.data) if self.tests_edges else [Evidence()]
+
     def expect(
         self, iterate: Iterate, plan: Pass, width: float | None, rng: np.random.Generator
     ) -> Expectation:
@@ -162,6 +173,17 @@ class Steps:
         solved = self._solve(iterate.moments, iterate.floor, iterate.parameters, 0.0)
         return replace(solved, signatures=iterate.signatures)
 
+    def finish(self, iterate: Iterate) -> Iterate:
+        """``polish``, with edges tested anew, since EM chose them before it had settled."""
+        if not self.tests_edges or iterate.moments is None or iterate.floor is None:
+            return self.polish(iterate)
+        parameters = iterate.parameters
+        is_one = len(parameters.weights) == 1 or self.settings.model.is_tied
+        evidence = self.evidence if is_one else evidence_of(self.data, parameters)
+        final = [replace(each, is_final=True) for each in evidence]
+        solved = self._solve(iterate.moments, iterate.floor, parameters, 0.0, final)
+        return replace(solved, signatures=iterate.signatures)
+
     def moments(self, statistics: Statistics, centres: np.ndarray) -> Moments:
         return Moments.of(
             statistics,
@@ -208,11 +230,16 @@ class Steps:
         return listing.read(request, read, model, width)
 
     def _solve(
-        self, moments: Moments, floor: np.ndarray, previous: Parameters | None, allowed_gap: float
+        self,
+        moments: Moments,
+        floor: np.ndarray,
+        previous: Parameters | None,
+        allowed_gap: float,
+        evidence: list[Evidence] | None = None,
     ) -> Iterate:
         floors, where = self.floor.of_each(moments, floor), (self.data.runner, self.placement)
         parameters, warnings = best_parameters(
-            moments, floors, previous, allowed_gap, self.settings, *where
+            moments, floors, previous, allowed_gap, evidence or self.evidence, self.settings, *where
         )
         return Iterate(parameters, moments, floor, allowed_gap > 0, warnings=tuple(warnings))
 

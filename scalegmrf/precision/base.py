@@ -52,7 +52,7 @@ class Problem(Generic[Matrix]):
 
     That part is regularised already, so a model regularises by only the rest of its usual amount.
     """
-    evidence: Evidence = Evidence()
+    evidence: Evidence = field(default_factory=Evidence)
     """Measured only for a model that has a ``promised_rate``."""
 
 

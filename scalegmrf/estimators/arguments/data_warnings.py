@@ -6,6 +6,7 @@ import numpy as np
 
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.errors import warn
+from scalegmrf.precision.base import PrecisionModel
 
 _MOST_GROUPS_NAMED, _MOST_COLUMNS_NAMED = 5, 20
 
@@ -37,6 +38,12 @@ def warn_of_collinear_columns(parameters: Parameters, names: np.ndarray | None) 
         "function of the others in its group, as with a copy, a total or shares that sum to one. "
         "Edges among them, and the likelihood, say little. Drop a column from each group."
     )
+
+
+def warn_of_graph(parameters: Parameters, component: int, model: PrecisionModel) -> None:
+    """Pass on what the precision model has to say to someone who reads a component's edges."""
+    if caveat := model.caveat(parameters.components[0 if model.is_tied else component].state):
+        warn(caveat)
 
 
 def _listed(items: list[str], most: int) -> str:

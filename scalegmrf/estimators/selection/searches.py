@@ -1,7 +1,7 @@
 """Choosing the penalty ``alpha`` and the number of components."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
@@ -11,6 +11,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from scalegmrf.em.e_step.interface import EStep
+from scalegmrf.engine import outputs
 from scalegmrf.engine.rows.interface import Rows
 from scalegmrf.errors import warn
 from scalegmrf.estimators.gaussian import GMRF
@@ -152,7 +154,7 @@ def select_n_components(
     candidates: Iterable[int],
     estimator: GMRFMixture | None = None,
     *,
-    criterion: Literal["bic", "held_out", "silhouette"] = _BIC,
+    criterion: Literal["bic", "icl", "held_out", "silhouette"] = _BIC,
     n_folds: int = 5,
     cv: Any = None,
     groups: Any = None,
@@ -167,10 +169,11 @@ def select_n_components(
     candidates : ints
     estimator : GMRFMixture
         Its other settings are kept. By default ``GMRFMixture(random_state=0)``.
-    criterion : "bic", "held_out" or "silhouette"
-        The least BIC, the greatest cross-validated mean log-likelihood, or the greatest silhouette
-        (Remark 4) on up to 4,000 rows. The silhouette measures Euclidean separation: it is NaN for
-        one cluster, and of no use when components share a mean.
+    criterion : "bic", "icl", "held_out" or "silhouette"
+        The least BIC or ICL, the greatest cross-validated mean log-likelihood, or the greatest
+        silhouette (Remark 4) on up to 4,000 rows. The ICL adds to the BIC a charge for rows whose
+        component is in doubt, so it counts clusters. The silhouette measures Euclidean separation:
+        it is NaN for one cluster, and of no use when components share a mean.
     n_folds : int
         For "held_out". Rows are dealt into folds at random, by a fixed seed.
     cv, groups
@@ -193,7 +196,7 @@ def select_n_components(
         raise TypeError(f"estimator must be a GMRFMixture, not {type(estimator).__name__}")
     if criterion is _BIC and cv is not None:
         criterion = "held_out"
-    check_choice("criterion", criterion, ("bic", "held_out", "silhouette"))
+    check_choice("criterion", criterion, ("bic", "icl", "held_out", "silhouette"))
     _check_cv(criterion, cv, groups)
     if isinstance(candidates, Integral):
         raise TypeError(f"candidates must list the numbers to try, as range(1, {candidates} + 1)")
@@ -209,6 +212,11 @@ def select_n_components(
     def fitted(count: int, training: Rows) -> GMRFMixture:
         return clone(mixture).set_params(n_components=int(count)).fit(training)
 
+    measures: dict[str, Callable[[GMRFMixture, Rows], float]] = {
+        "bic": type(mixture).bic,
+        "icl": _icl,
+        "silhouette": mean_silhouette,
+    }
     scores, models, by_fold = [], [], []
     with progress("Choosing K", len(counts), show=verbose) as meter:
         for count in counts:
@@ -217,19 +225,28 @@ def select_n_components(
                 score = float(np.mean(by_fold[-1]))
             else:
                 models.append(fitted(count, rows))
-                measure = type(mixture).bic if criterion == "bic" else mean_silhouette
-                score = measure(models[-1], rows)
+                score = measures[criterion](models[-1], rows)
             scores.append(score)
             meter.advance(note=f"K={count}: {score:.6g}")
     if np.isnan(scores).all():
         raise ValueError(
             "no candidate gave two clusters, which a silhouette needs; try larger ones"
         )
-    index = np.nanargmin(scores) if criterion == "bic" else np.nanargmax(scores)
+    index = np.nanargmin(scores) if criterion in ("bic", "icl") else np.nanargmax(scores)
     model = fitted(counts[index], rows) if folds else models[index]
     return Selection(
         int(counts[index]), model, counts, np.array(scores), np.array(by_fold) if folds else None
     )
+
+
+def _icl(mixture: GMRFMixture, rows: Rows) -> float:
+    """The integrated completed likelihood: the BIC of the rows with their likeliest labels."""
+    e_step = mixture._result().e_step_for(rows)
+    return mixture.bic(rows) - 2 * outputs.log_likelihood(rows, e_step, _label_log_shares)[0]
+
+
+def _label_log_shares(X: np.ndarray, e_step: EStep) -> np.ndarray:
+    return np.asarray(np.log(outputs.probabilities(X, e_step).max(axis=1)))
 
 
 def _as_mixture(estimator: Any) -> GMRFMixture:
