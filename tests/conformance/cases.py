@@ -17,6 +17,7 @@ from numpy.testing import assert_array_equal
 
 import scalegmrf as sg
 from scalegmrf.precision.registry import MODELS
+from tests import student_reference
 from tests.conformance.worked_example import WorkedExample
 from tests.reference import clusters, with_missing
 
@@ -56,10 +57,11 @@ class Case:
     n_components: int
     has_missing: bool
     has_weights: bool
+    is_student_t: bool = False
 
     def __str__(self):
         flags = ["missing"] * self.has_missing + ["weights"] * self.has_weights
-        return "-".join([*self.names, f"K{self.n_components}", *flags])
+        return "-".join([*self.names, f"K{self.n_components}", *flags] + ["t"] * self.is_student_t)
 
     def precision(self, n_columns=N_COLUMNS):
         outer, *inner = (MODELS[name] for name in self.names)
@@ -69,11 +71,15 @@ class Case:
     def mixture(self, n_columns=N_COLUMNS, **options):
         defaults = {"n_components": self.n_components, "allow_nan": self.has_missing}
         defaults |= {"precision": self.precision(n_columns), "random_state": 0}
+        defaults |= {"degrees_of_freedom": "auto" if self.is_student_t else None}
         return sg.GMRFMixture(**defaults | options)
 
     def rows(self, n_rows=N_ROWS, n_columns=N_COLUMNS, seed=0, spread=4):
         """Rows in random order from one mixture, whatever the seed; and weights, or None."""
         X, _ = clusters(30 * N_ROWS, n_columns, self.n_components, spread)
+        if self.is_student_t:
+            degrees = (6, 5, 9)[: self.n_components]
+            X, _ = student_reference.clusters(30 * N_ROWS, n_columns, degrees, spread)
         rng = np.random.default_rng(seed)
         X = X[rng.choice(len(X), n_rows, replace=False)]
         weights = rng.integers(1, 4, n_rows) if self.has_weights else None
@@ -93,6 +99,12 @@ def _fitted(case):
 
 
 CASES = [Case(*each) for each in itertools.product(_names(), (1, 3), *[(False, True)] * 2)]
+# As Student t, each model has missing values at one size and weights at one, and they take turns.
+CASES += [
+    Case(names, size, bool((number + at) % 2), bool((number // 2 + at) % 2), is_student_t=True)
+    for number, names in enumerate(_names())
+    for at, size in enumerate((1, 3))
+]
 
 
 def for_every_case(where=lambda case: True):

@@ -64,7 +64,7 @@ def test_one_more_row_changes_little(case, tmp_path):
         assert after[1:].mean() == pytest.approx(before[1:].mean(), abs=0.5)
 
 
-@for_every_case(lambda case: case.n_components == 1 and not case.has_missing)
+@for_every_case(lambda case: case.n_components == 1 and not (case.has_missing or case.is_student_t))
 def test_one_gaussian_carried_on_ends_where_a_fit_of_all_its_rows_does(case):
     (X, weights), (more, more_weights) = case.rows(), case.rows(900, seed=1)
     all_weights = np.concatenate([weights, more_weights]) if case.has_weights else None
