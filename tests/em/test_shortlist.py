@@ -74,6 +74,16 @@ def test_the_default_fit_uses_shortlists_and_loses_no_likelihood(exact, patches,
     assert default.score(held_out) > exact.score(held_out) - 0.03
 
 
+@pytest.mark.slow
+def test_so_does_a_fit_of_student_t_components(patches, widths):
+    default = mixture(degrees_of_freedom="auto").fit(patches)
+    assert widths
+    assert default._fitted.seen.shortlist_width  # they were not given up
+    plain = mixture(degrees_of_freedom="auto", exact=True).fit(patches)
+    held_out = reference.grey_patches(10_000, seed=1)
+    assert default.score(held_out) > plain.score(held_out) - 0.03
+
+
 def test_shortlists_that_miss_too_many_rows_are_widened(patches, widths, monkeypatch):
     monkeypatch.setattr(shortlist, "FIRST_WIDTH", 1.5)
     mixture(max_iter=1).fit(patches)

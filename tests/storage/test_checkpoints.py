@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 # Written by mixture(max_iter=3).fit(X), with shortlist.pays_off made to return True.
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.npz"
 FIXTURE_2 = FIXTURE.with_name("checkpoint-v2.npz")  # likewise, with every shortlist accepted
+FIXTURE_3 = FIXTURE.with_name("checkpoint-v3.npz")  # exact, with degrees_of_freedom="auto"
 # RandomState's stream never changes, and integers have the same digest everywhere.
 X = np.random.RandomState(0).randint(20, size=(600, 4)).cumsum(axis=1)
 X[:200] += 15
@@ -68,6 +69,25 @@ def test_version_2_still_reads_and_resumes(path):
     model = mixture(checkpoint=path).fit(X)
     assert model.lower_bounds_[:3] == [step.objective.on_rows for step in run.history]
     assert model.n_iter_ == 6
+
+
+def test_version_3_still_reads_and_resumes(path):
+    shutil.copy(FIXTURE_3, path)
+    (run,) = Checkpoint(path, None).runs
+    assert run.latest.moments.scalings.shape == (3, 2)
+    model = mixture(degrees_of_freedom="auto", exact=True, checkpoint=path).fit(X)
+    assert model.lower_bounds_[:3] == [step.objective.on_rows for step in run.history]
+    assert (model.degrees_of_freedom_ > run.latest.parameters.degrees_of_freedom).all()
+    assert archive.read_record(path).version == 3
+
+
+@pytest.mark.parametrize(
+    ("fixture", "degrees"), [(FIXTURE_2, "auto"), (FIXTURE_3, None), (FIXTURE_3, 4)]
+)
+def test_a_fit_resumes_only_with_the_tails_that_it_had(path, fixture, degrees):
+    shutil.copy(fixture, path)
+    with pytest.raises(ValueError, match="differs in degrees_of_freedom"):
+        mixture(degrees_of_freedom=degrees, checkpoint=path).fit(X)
 
 
 @pytest.mark.parametrize("n_init", [1, 3])

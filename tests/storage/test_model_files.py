@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -64,6 +65,23 @@ def test_a_version_2_model_opens_whole():
     assert_allclose(model.partial_fit(np.zeros((6, 3))).precisions_[0], 2 * precision, atol=1e-8)
 
 
+def test_a_version_3_model_opens_whole():
+    """A Student t with ν = 4, fitted with no floor to the rows −1 and 1."""
+    model = sg.load(FIXTURE.with_name("mixture-v3.npz"))
+    assert model.degrees_of_freedom == model.degrees_of_freedom_[0] == 4
+    assert_allclose(model.score_samples([[0], [3]]), scipy.stats.t(4).logpdf([0, 3]))
+    # At ±3, u is 5/13 beside the first rows' 1.
+    assert_allclose(model.partial_fit([[-3], [3]]).precisions_, (1 + 5 / 13) / (1 + 45 / 13))
+
+
+@pytest.mark.parametrize(("fitted", "asked"), [(None, None), (4, 4), (4, None), (None, "auto")])
+def test_only_a_file_that_speaks_of_student_t_takes_version_3(fitted, asked, tmp_path):
+    model = sg.GMRFMixture.from_parameters([1], [[0]], [[[1]]], degrees_of_freedom=fitted)
+    model.set_params(degrees_of_freedom=asked).save(tmp_path / "model.npz")
+    assert archive.read_record(tmp_path / "model.npz").version == (3 if fitted or asked else 1)
+    assert sg.load(tmp_path / "model.npz").degrees_of_freedom_[0] == (fitted or np.inf)
+
+
 def test_saving_refuses_to_overwrite_unless_told(tmp_path):
     model, path = sg.load(FIXTURE), tmp_path / "model.npz"
     path.write_text("mine")
@@ -111,13 +129,13 @@ def test_foreign_files_are_told_apart(tmp_path):
     (tmp_path / "empty").touch()
     np.savez(tmp_path / "plain.npz", a=1)
     np.savez(tmp_path / "objects.npz", header=np.array([MakesAFolder()]))
-    archive.write_record(tmp_path / "newer", replace(archive.read_record(FIXTURE), version=3))
+    archive.write_record(tmp_path / "newer", replace(archive.read_record(FIXTURE), version=99))
     for name, message in {
         "pickle": "is a pickle",
         "empty": "is empty",
         "plain.npz": "not scalegmrf's",
         "objects.npz": "not numeric",
-        "newer": "version 3.*Upgrade",
+        "newer": "version 99.*Upgrade",
     }.items():
         with pytest.raises(sg.FormatError, match=message):
             sg.load(tmp_path / name)

@@ -103,7 +103,9 @@ def test_one_component_measures_distance_by_its_scale_matrix_and_is_saved(tmp_pa
     d, scale = X - model.location_, np.linalg.inv(model.precision_)
     assert_allclose(model.covariance_, 3 * scale)
     assert_allclose(model.mahalanobis(X), np.vecdot(d @ model.precision_, d))
-    assert_allclose(model.mahalanobis(np.where([1, 0, 0, 0], X, np.nan)), d[:, 0] ** 2 / scale[0, 0])
+    assert_allclose(
+        model.mahalanobis(np.where([1, 0, 0, 0], X, np.nan)), d[:, 0] ** 2 / scale[0, 0]
+    )
     assert model.condition([0], [1.0]).degrees_of_freedom_ == 4
 
 
