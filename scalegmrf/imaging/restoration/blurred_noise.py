@@ -1,4 +1,4 @@
-"""Estimate the noise of an image whose blur is known.
+"""Estimate the noise and the true range of an image whose blur is known.
 
 ``estimate_noise`` needs plain areas at every brightness, and takes blurred texture for correlated
 noise. Frequencies that the blur removed hold only noise, everywhere, even on top of a star.
@@ -23,7 +23,7 @@ _N_ROUNDS = 6
 _MOST_SQUARE = 12.0  # in variances; noise rarely gets this far, but what is left of an edge does
 # Clipping and texture can make even noise seem to vary by nearly this factor in variance.
 _MOST_EVEN = 3.0
-_HEADROOM = 2.0  # sharpening lifts a point of light to several times its blurred height
+_MOST_LIFT = 8.0  # a point would be lifted without end, but a patch prior never makes one
 
 
 def noise_under_blur(
@@ -49,10 +49,31 @@ def noise_under_blur(
     if at_low + rise <= _MOST_EVEN * at_low:
         return white_noise(even, len(channels))
     first = max(-at_low / rise, 0)  # where the variance reaches zero, if it does
-    places = np.tile(first + (_HEADROOM - first) * np.linspace(0, 1, 17) ** 2, (len(channels), 1))
+    last = max((_sharp_peak(image, kernel) - low) / span, 1)
+    places = np.tile(first + (last - first) * np.linspace(0, 1, 17) ** 2, (len(channels), 1))
     values = (low + span * places) * scale.unit + scale.black
     sigmas = np.sqrt((at_low + rise * places).clip(0)) * scale.unit
     return NoiseModel(values, sigmas, np.ones((len(channels), len(FREQUENCIES))))
+
+
+def sharp_range(channel: np.ndarray, kernel: np.ndarray) -> tuple[float, float]:
+    """About the least and greatest value that a channel (height, width, 1) had before its blur."""
+    low = float(channel.min())
+    part = _around_brightest(channel, max(_LARGEST_SIDE, *kernel.shape)).astype(float) - low
+    return low, low + _sharp_peak(np.ma.filled(part, 0), kernel)
+
+
+def _sharp_peak(image: np.ndarray, kernel: np.ndarray) -> float:
+    """Extrapolated from how the peak falls under two more blurs, which also smooth the noise.
+
+    Blurs add their variances, and a spot's height is inversely proportional to its variance.
+    """
+    low, blur = image.min(), Blur(kernel, image.shape[:2], (False, False))
+    twice = blur(blur.extend(image - low))
+    second, third = twice.max(), blur(twice).max()
+    if third <= 0:
+        return float(low)
+    return float(low + second / np.clip(3 - 2 * second / third, 1 / _MOST_LIFT, 1))
 
 
 def _around_brightest(plane: np.ndarray, side: int) -> np.ndarray:

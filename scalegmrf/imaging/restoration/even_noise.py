@@ -22,31 +22,28 @@ class EvenNoise:
 
     @classmethod
     def of(
-        cls, noise: NoiseModel, plane: np.ndarray, scales: Sequence[Scale], may_stretch: bool
+        cls, noise: NoiseModel, ranges: np.ndarray, scales: Sequence[Scale], may_stretch: bool
     ) -> "EvenNoise":
-        """For ``plane`` on the working scale. Correlated noise counts as white of its strength.
+        """For the working scale, and channels whose sharp values span ``ranges`` (channels, 2).
 
         With ``may_stretch`` the transformed values fill the working range, so that the prior sees
-        the brightest star as white and no brighter. Otherwise they keep the plane's contrast.
+        the brightest star as white and no brighter. Otherwise they keep their contrast.
+        Correlated noise counts as white noise of its strength.
         """
         blacks, units = np.array([(scale.black, scale.unit) for scale in scales]).T[..., None]
         values = (noise.values - blacks) / units
         sigmas = noise.sigmas * noise.spectra[:, PIVOT, None] / units
-        extremes = [
-            (np.ma.min(channel), np.ma.max(channel)) for channel in np.moveaxis(plane, 2, 0)
-        ]
-        limits = (np.array(extremes, float) - blacks) / units
+        limits = (ranges - blacks) / units
         ends = np.array([limits.min(), limits.max()])
-        sigma = float(sigmas.max())
         if np.ptp(sigmas) > 0 and sigmas.any(axis=1).all() and ends[1] > ends[0]:
             curves = list(zip(values, sigmas, strict=True))
             n_sigmas = max(np.ptp(Stabiliser.of(*curve, 1).forward(ends)) for curve in curves)
-            sigma = float((WORKING_RANGE if may_stretch else np.ptp(ends)) / n_sigmas)
-            if sigma > _SMALLEST_SIGMA:
-                return cls(tuple(Stabiliser.of(*curve, sigma) for curve in curves), sigma)
-        identity = Stabiliser(np.array([0.0, 1.0]), np.array([0.0, 1.0]))
-        sigma = float(np.clip(sigma, _SMALLEST_SIGMA, LARGEST_WORKING_VALUE))
-        return cls((identity,) * len(sigmas), sigma)
+            sigma = (WORKING_RANGE if may_stretch else np.ptp(ends)) / n_sigmas
+            stabilisers = tuple(Stabiliser.of(*curve, sigma) for curve in curves)
+        else:
+            sigma, identity = sigmas.max(), Stabiliser(np.array([0.0, 1.0]), np.array([0.0, 1.0]))
+            stabilisers = (identity,) * len(sigmas)
+        return cls(stabilisers, float(np.clip(sigma, _SMALLEST_SIGMA, LARGEST_WORKING_VALUE)))
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         """The transform of (height, width, channels)."""

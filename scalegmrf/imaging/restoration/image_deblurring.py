@@ -17,7 +17,7 @@ from scalegmrf.imaging.noise.noise_model import NoiseModel, joined
 from scalegmrf.imaging.noise.noise_reports import report_noise
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.blur_kernels import as_kernel
-from scalegmrf.imaging.restoration.blurred_noise import noise_under_blur
+from scalegmrf.imaging.restoration.blurred_noise import noise_under_blur, sharp_range
 from scalegmrf.imaging.restoration.deblurring import PLANS, deblur_tile
 from scalegmrf.imaging.restoration.even_noise import EvenNoise
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
@@ -106,7 +106,8 @@ def deblur(
                 found = NoiseModel(
                     given.values[channels], given.sigmas[channels], given.spectra[channels]
                 )
-            even = EvenNoise.of(found, plane[..., channels], scales, may_stretch)
+            ranges = np.array([sharp_range(plane[..., [channel]], spread) for channel in channels])
+            even = EvenNoise.of(found, ranges, scales, may_stretch)
             tasks += [partial(sharpen, result, plane, even, group, tile) for tile in parts]
     report_noise(estimates)
     return masked_like(image, job.run("Deblurring", tasks, verbose))

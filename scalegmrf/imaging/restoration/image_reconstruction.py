@@ -32,6 +32,9 @@ from scalegmrf.imaging.restoration.tile_restoration import choose_plan, patch_st
 from scalegmrf.progress import progress
 from scalegmrf.scalar_checks import check_count, check_number
 
+# Scaling a channel scales its columns of the operator, and the fit would neglect far smaller ones.
+_MOST_IMBALANCE = 16
+
 
 def reconstruct(
     measured: ArrayLike,
@@ -130,11 +133,12 @@ class _Problem:
     ) -> None:
         self._prior, self._groups = prior, _groups(start, prior, is_photograph)
         self._black, self._unit = np.zeros((2, *start.shape))
+        widest = np.ptp(start, axis=(0, 1, 2)).max()
         has_own_ranges = prior is not None and len(set(prior.channel_ranges or ())) > 1
         for group in [[c] for c in range(start.shape[3])] if has_own_ranges else self._groups:
             low, high = start[..., group].min(), start[..., group].max()
             self._black[..., group] = 0 if data_range else low
-            span = data_range or high - low or np.ptp(start) or abs(low) or 1
+            span = data_range or max(high - low, widest / _MOST_IMBALANCE) or abs(low) or 1
             self._unit[..., group] = span / WORKING_RANGE
         self._start = (start - self._black) / self._unit
         scaled = operator @ aslinearoperator(sparse.diags_array(self._unit.ravel()))

@@ -112,6 +112,13 @@ def test_colours_help_each_other_along_any_axis():
     assert psnr(image, clean) > psnr(restore(channel_axis=None), clean) + 2
 
 
+def test_a_very_faint_channel_is_not_lost():
+    both = sparse.block_diag([HALVE, HALVE])
+    measured = np.r_[HALVED, HALVED / 2000]
+    _, faint = reconstruct(measured, both, (2, 24, 24), sigma=0, channel_axis=0)
+    np.testing.assert_allclose(HALVE @ (2000 * faint.ravel()), HALVED, rtol=0.03)
+
+
 def test_a_prior_of_ones_own_is_used(grey_prior, color_prior):
     image = reconstruct(HALVED, HALVE, SMALL.shape, grey_prior, sigma=1, data_range=255)
     assert psnr(image, doubled(1)) < 55
