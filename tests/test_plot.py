@@ -35,6 +35,41 @@ def test_the_graph_shows_partial_correlations_and_names_stay_text(ax):
     ax.figure.savefig(io.BytesIO())  # would raise if a name were read as mathematics
 
 
+def named_chains(names, length):
+    """Separate chains of that length, whose links grow stronger from first to last."""
+    n = len(names)
+    links = np.linspace(0.2, 0.4, n - 1) * (np.arange(1, n) % length > 0)
+    Q = np.eye(n) - np.diag(links, 1) - np.diag(links, -1)
+    return sg.GMRFMixture.from_parameters([1], np.zeros((1, n)), [Q], feature_names=names)
+
+
+@pytest.mark.parametrize(("inches", "are_all_named"), [(7, True), (2.5, False)])
+def test_a_networks_names_stay_text_and_never_overlap(inches, are_all_named):
+    names = [r"$\notacommand$", "cost in $", *(f"site {j}" for j in range(38))]
+    ax = Figure(figsize=(inches, inches), layout="constrained").subplots()
+    plot.graph(named_chains(names, 5), kind="network", ax=ax).figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert ({text.get_text() for text in ax.texts} == {*names}) == are_all_named
+    assert tuple(ax.figure.get_size_inches()) == (inches, inches)
+
+
+def test_a_network_joins_the_names_of_the_strongest_edges(ax):
+    model = named_chains([*"abcdefgh"], 4)
+    plot.graph(model, kind="network", max_edges=4, ax=ax)
+    name_at = {tuple(np.round(text.get_position(), 6)): text.get_text() for text in ax.texts}
+    arcs = ax.collections[0].get_segments()
+    joined = {tuple(name_at[tuple(end.round(6))] for end in arc[[0, -1]]) for arc in arcs}
+    assert joined == {edge[:2] for edge in model.edges(0)[:4]}
+    assert ax.get_title() == "8 variables, 6 edges\nShown: 6 variables, 4 edges"
+
+
+@pytest.mark.parametrize("length", [1, 2])
+def test_a_network_may_have_no_edge_or_one(ax, length):
+    plot.graph(named_chains(["a", "b"], length), kind="network", ax=ax)
+    assert len(ax.texts) == 2 * (length - 1)
+
+
 def test_the_stencil_of_a_laplacian_is_a_cross_in_the_pixels_channel(ax):
     prior = sg.PatchPrior(mixture_with(np.kron(laplacian_precision((3, 3)), np.eye(3))), (3, 3, 3))
     expected = np.zeros((3, 9))

@@ -16,7 +16,7 @@ PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
 # Of precision models; not for users.
 ENGINE_METHODS = {
     *("check", "estimate", "for_search", "compact_shape", "is_diagonal", "is_tied"),
-    *("pattern", "pool", "treats_components_alike"),
+    *("caveat", "pattern", "pool", "promised_rate", "treats_components_alike"),
 }
 
 
