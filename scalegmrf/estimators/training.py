@@ -273,8 +273,8 @@ def _fingerprint(value: Any, *, as_masks: bool = False) -> str:
 def _warn_of_false_edges(iterate: Iterate, steps: Steps) -> None:
     """Not of patches, which are the rows with a transform: a prior's graph is for restoring."""
     if steps.tests_edges and iterate.moments and steps.data.table.rows.transform is None:
-        counts, model = iterate.moments.counts, steps.settings.model
-        for message in audit_edges(steps.data, iterate.parameters, model, counts):
+        model = steps.settings.model
+        for message in audit_edges(steps.data, iterate.parameters, model, iterate.moments):
             warn(message)
 
 

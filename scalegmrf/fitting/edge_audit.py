@@ -17,20 +17,22 @@ from scipy.special import chdtrc, chdtri
 from scalegmrf.em.e_step.choice import e_step_for
 from scalegmrf.em.e_step.incomplete import IncompleteEStep
 from scalegmrf.em.e_step.interface import EStep
+from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters
 from scalegmrf.engine.outputs import labels
 from scalegmrf.engine.rows.interface import Block
 from scalegmrf.fitting.surveyed_rows import Data
 from scalegmrf.precision.base import PrecisionModel
+from scalegmrf.symmetric import symmetric
 
 _MOST_EXCESS = 1.5  # times the chance edges that the rate allows, about what the tests leave spare
 _MOST_LAGS = 64
 
 
 def audit_edges(
-    data: Data, parameters: Parameters, model: PrecisionModel, counts: np.ndarray
+    data: Data, parameters: Parameters, model: PrecisionModel, moments: Moments
 ) -> list[str]:
-    """Why the model's promised rate does not hold. (K,) ``counts`` are the rows that it tested."""
+    """Why the model's promised rate does not hold. ``moments`` are those that it tested."""
     rate, n, components = model.promised_rate, parameters.n_features, parameters.components
     if rate is None or n < 2:
         return []
@@ -40,18 +42,17 @@ def audit_edges(
     thresholds = chdtri(1, rate * n_edges / math.comb(n, 2))
     distances, powers = sums.distances, sums.powers
     if model.is_tied:
-        distances, powers, counts = (a.sum(0, keepdims=True) for a in (distances, powers, counts))
-    # A row with any weight is one draw, and a batch is only some of the rows that were tested.
-    counts = np.maximum(counts * data.n_rows * data.row_weight / data.survey.columns.weight, 1)
-    by_rows = max(map(_excess_from_rows, distances, thresholds))
+        distances, powers, moments = distances.sum(0)[None], powers.sum(0)[None], moments.tied()
+    # A row is one draw, whatever its weight. The moments also count a stream's earlier batches.
+    mean_weight = data.survey.columns.weight / data.n_rows
+    counts = np.maximum(moments.counts * data.row_weight / mean_weight, 1)
+    scatters = (symmetric(moments.entries, values, n) for values in moments.covariances)
+    breadths = map(_breadth, components, scatters)
+    by_rows = max(map(_excess_from_rows, distances, breadths, thresholds))
     by_cells = max(map(_excess_from_cells, powers, counts, thresholds))
     by_order = _excess_from_order(sums.lagged, data.n_rows, float(thresholds.mean()))
 
-    harm = f"so more edges will be false than false_discovery_rate={rate:g} says."
-    to_normal = (
-        "give each column normal scores, as scikit-learn's "
-        'QuantileTransformer(output_distribution="normal") does.'
-    )
+    harm = f"so more edges may be false than false_discovery_rate={rate:g} says."
     messages = []
     if by_rows > _MOST_EXCESS:
         messages.append(
@@ -61,7 +62,8 @@ def audit_edges(
     elif by_cells > _MOST_EXCESS:
         messages.append(
             f"Columns have heavy tails, skew or wild values of their own, {harm} Correct those "
-            f"values, or {to_normal}"
+            "values, or give each column normal scores, as scikit-learn's "
+            'QuantileTransformer(output_distribution="normal") does.'
         )
     if by_order > _MOST_EXCESS:
         messages.append(
@@ -126,13 +128,22 @@ def _excess(variances: np.ndarray | float, threshold: float) -> float:
     return float(np.mean(passing) / chdtrc(1, threshold))
 
 
-def _excess_from_rows(distances: np.ndarray, threshold: float) -> float:
+def _breadth(component: Component, scatter: np.ndarray) -> float:
+    """The effective share of the directions in which the whitened rows vary.
+
+    It is below 1 if columns are constant, or if the graph lacks edges. Distances then vary more.
+    """
+    whitened = component.precision() @ scatter
+    return float(whitened.trace() ** 2 / (np.vdot(whitened, whitened.T) + 1e-300) / len(scatter))
+
+
+def _excess_from_rows(distances: np.ndarray, breadth: float, threshold: float) -> float:
     """Rows that vary in size raise every score's variance by Mardia's relative kurtosis."""
     n_rows, weight, sizes, squared_sizes, first, second = distances
-    if not first > 1e-6 * sizes:
+    if not first * breadth > 1e-6 * sizes:
         return 0.0
-    scale, dimension = first / sizes, first / weight  # constant columns add no dimension
-    kurtosis = second / (scale**2 * squared_sizes + 2 * first)
+    kurtosis = second / (first / sizes) ** 2 / (squared_sizes + 2 * sizes / breadth)
+    dimension = breadth * sizes / weight
     return _excess(kurtosis - 4 * math.sqrt(8 / (dimension * (dimension + 2) * n_rows)), threshold)
 
 

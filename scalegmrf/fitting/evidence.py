@@ -20,7 +20,7 @@ def evidence_of(data: Data, parameters: Parameters | None = None) -> list[Eviden
     n_groups = 1 if parameters is None else len(parameters.weights)
     if data.table.rows.weights is None and not data.has_missing:
         return [Evidence()] * n_groups
-    e_step = parameters and e_step_for(parameters, allow_nan=data.has_missing)
+    e_step = None if parameters is None else e_step_for(parameters, allow_nan=data.has_missing)
     tallies = data.table.reduce(partial(_tallies, e_step), name="evidence")
     are_counts = all(tally.are_counts for tally in tallies)
     return [

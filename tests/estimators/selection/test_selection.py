@@ -170,3 +170,28 @@ def test_the_estimators_checkpoint_is_left_alone(blobs, tmp_path):
 def test_bad_requests_are_named(blobs, call, message):
     with pytest.raises(ValueError, match=message):
         call(blobs)
+
+
+@pytest.mark.parametrize(("shape", "mixing"), [((200, 30), 0), ((200, 30), 1), ((60, 40), 0.1)])
+def test_the_bic_takes_one_gaussian_for_one_component(shape, mixing, tmp_path):
+    """Whether the default keeps few edges, or all of them and shrinks or borrows their values."""
+    rng, n = np.random.default_rng(1), shape[1]
+    X = rng.normal(size=shape) @ (np.eye(n) + mixing * rng.normal(size=(n, n)))
+    selection = sg.select_n_components(X, [1, 2])
+    assert selection.best == 1
+    selection.estimator.save(tmp_path / "model.npz")
+    assert sg.load(tmp_path / "model.npz").bic(X) == selection.scores[0]
+
+
+def test_the_icl_counts_clusters_where_the_bic_counts_gaussians():
+    rng = np.random.default_rng(0)
+    parts = [((0, 0), 1), ((0.5, 0), 2.5), ((30, 0), 1)]
+    X = np.concatenate([rng.normal(mean, scale, (500, 2)) for mean, scale in parts])
+    weights = rng.integers(1, 3, len(X))
+    bic, icl = (
+        sg.select_n_components(X, [2, 3], criterion=name, sample_weight=weights)
+        for name in ("bic", "icl")
+    )
+    assert (bic.best, icl.best) == (3, 2)
+    shares = bic.estimator.to_sklearn().predict_proba(X).max(axis=1)
+    assert icl.scores[1] == pytest.approx(bic.scores[1] - 2 * weights @ np.log(shares))
