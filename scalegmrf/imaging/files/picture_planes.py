@@ -1,10 +1,15 @@
 """A picture's values as planes of (height, width, channels), as its file says it is laid out."""
 
+import math
+
 import numpy as np
 
 from scalegmrf.imaging.axes import ImageAxes
 from scalegmrf.imaging.calibration.plausibility import looks_like_data
 from scalegmrf.imaging.files.picture import Picture
+
+# No measurement comes near a mark that is larger than this, or smaller than its inverse.
+_OUT_OF_REACH = 1e30
 
 
 def data_values(picture: Picture) -> np.ndarray:
@@ -26,8 +31,25 @@ def find_gaps(values: np.ndarray, no_data: float | None) -> np.ndarray | None:
         return None
     gaps = ~np.isfinite(values)
     if no_data is not None:
-        return gaps | (values == no_data)
+        return gaps | is_no_data(values, no_data)
     return gaps if gaps.any() else None
+
+
+def is_no_data(values: np.ndarray, mark: float) -> np.ndarray:
+    """Which values a file's no-data ``mark`` stands for.
+
+    The mark is stored as text, and writers round the long ones, such as a dtype's extremes.
+    """
+    if values.dtype.kind != "f":
+        limits = np.iinfo(values.dtype)
+        extreme = limits.max if mark > 0 else limits.min
+        is_rounded = math.isclose(mark, extreme, rel_tol=1e-5)  # to six digits, as C's %g does
+        return (values == mark) | (values == extreme) if is_rounded else values == mark
+    largest = float(np.finfo(values.dtype).max)
+    is_long = abs(mark) > _OUT_OF_REACH or 0 < abs(mark) < 1 / _OUT_OF_REACH
+    mark = min(max(mark, -largest), largest)
+    slack = 1e-3 * abs(mark) if is_long else 0.0  # enough for "-3.4e38"
+    return (values >= max(mark - slack, -largest)) & (values <= min(mark + slack, largest))
 
 
 def has_data_as_alpha(picture: Picture) -> bool:

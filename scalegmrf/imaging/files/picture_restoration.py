@@ -16,6 +16,7 @@ from scalegmrf.imaging.files.picture_planes import (
     data_values,
     find_gaps,
     has_data_as_alpha,
+    is_no_data,
     set_data_values,
 )
 from scalegmrf.imaging.noise.noise_reports import reporting_noise
@@ -61,7 +62,9 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
         np.minimum(restored, picture.white, out=restored)
     if gaps is not None:
         # No pixel gains or loses the mark of a missing measurement, unless it is to be inpainted.
-        is_marked = gaps | (restored == picture.no_data) if picture.no_data is not None else gaps
+        is_marked = (
+            gaps if picture.no_data is None else gaps | is_no_data(restored, picture.no_data)
+        )
         if "mask" in arguments:
             is_marked = is_marked & ~np.atleast_3d(arguments["mask"])
         np.copyto(restored, values, where=is_marked)
