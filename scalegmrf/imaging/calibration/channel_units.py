@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from scalegmrf.imaging.pixels import Scale, value_limits
 
@@ -17,6 +18,10 @@ _PILE_UP = 0.001
 # Along a row, the runs of a border and those of the picture are on average longer than this.
 # The zeros among sparse photon counts make long runs too, but the counts between them do not.
 _SHORTEST_RUN = 10
+# In ranges beyond the rest. One value this far out has as much detail as a whole small image.
+_WILD_BEYOND = 10
+# Lone values may be stars, unless they are this many ranges out. Then they may be however common.
+_SPIKE_BEYOND = 1e4
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,22 @@ class Units:
 
 def without_outliers(pixels: np.ndarray, units: Sequence[Units]) -> np.ndarray:
     """``pixels`` (height, width, channels), with any outliers masked."""
-    least, most = np.array([(unit.least, unit.most) for unit in units]).T
+    return _masked_beyond(pixels, [(unit.least, unit.most) for unit in units])
+
+
+def without_wild_values(
+    samples: Sequence[np.ndarray], scale: Scale, may_stretch: bool
+) -> list[np.ndarray]:
+    """``samples``, with the outliers masked that would swamp whatever is measured on them."""
+    limits = [
+        ValueSample.of(samples, channel).tame_limits(scale, may_stretch)
+        for channel in range(samples[0].shape[2])
+    ]
+    return [_masked_beyond(sample, limits) for sample in samples]
+
+
+def _masked_beyond(pixels: np.ndarray, limits: Sequence[tuple[float, float]]) -> np.ndarray:
+    least, most = np.array(limits).T
     is_outlier = np.ma.filled((pixels < least) | (pixels > most), False)
     return np.ma.array(pixels, mask=is_outlier) if is_outlier.any() else pixels
 
@@ -69,19 +89,44 @@ class ValueSample:
         return cls(float(some.min()), float(some.max()), some)
 
     @cached_property
-    def bulk(self) -> tuple[float, float]:
-        """The extremes without borders and outliers, unless those are all that there is to see."""
+    def _without_borders(self) -> np.ndarray:
         values = self.some
         for extreme in (self.low, self.high):
             is_extreme = values == extreme
             n_runs = np.count_nonzero(np.diff(is_extreme)) / 2
             if min(is_extreme.sum(), (~is_extreme).sum()) > _SHORTEST_RUN * n_runs:
                 values = values[~is_extreme]
-        for candidates in (values, self.some):
+        return values
+
+    @cached_property
+    def bulk(self) -> tuple[float, float]:
+        """The extremes without borders and outliers, unless those are all that there is to see."""
+        for candidates in (self._without_borders, self.some):
             low, high = np.quantile(candidates, (_OUTLIERS, 1 - _OUTLIERS)).tolist()
             if high - low > 1e-4 * np.ptp(candidates):
                 return low, high
         return self.low, self.high
+
+    def tame_limits(self, scale: Scale, may_stretch: bool) -> tuple[float, float]:
+        """Values beyond these are wild. How far out they lie has no say in the limits."""
+        values = inside = self._without_borders
+        # A fill value, or that of a stuck pixel, may be common. A background is commoner still.
+        for extreme in (self.low, self.high):
+            if 2 * np.count_nonzero(is_other := values != extreme) > len(values):
+                values = values[is_other]
+        low, high = _inner_limits(median_filter(values, 3, mode="mirror"))
+        if (reach := _SPIKE_BEYOND * (high - low)) > 0:
+            values = values[(low - reach <= values) & (values <= high + reach)]
+        low, high = _inner_limits(values)
+        if low >= high:  # a few points on a blank background
+            low, high = float(values.min()), float(values.max())
+        if low == high:
+            return self.low, self.high
+        span = max((scale.suited_to(low, high) if may_stretch else scale).span, high - low)
+        margin = _WILD_BEYOND * span
+        if low - margin <= inside.min() and inside.max() <= high + margin:
+            margin = _SPIKE_BEYOND * span  # Only a border can be beyond, and ``bulk`` ignores it.
+        return low - margin, high + margin
 
     def units(self, scale: Scale, may_stretch: bool, trained: Scale | None = None) -> Units:
         """On ``scale``, or with ``may_stretch`` on one that suits the values if that does not.
@@ -101,3 +146,11 @@ class ValueSample:
         # No prior has seen a contrast of more than a range, so filtering would smear it.
         margin = max(scale.span, high - low)
         return Units(scale, ends[0], ends[1], low - margin, high + margin)
+
+
+def _inner_limits(values: np.ndarray) -> tuple[float, float]:
+    """The extremes without outliers. They are not interpolated, which would let an outlier in."""
+    return (
+        float(np.quantile(values, _OUTLIERS, method="higher")),
+        float(np.quantile(values, 1 - _OUTLIERS, method="lower")),
+    )

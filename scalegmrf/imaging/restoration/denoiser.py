@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.imaging.calibration.calibration import Calibration, TooFewPixelsError, calibrate
+from scalegmrf.imaging.calibration.channel_units import without_wild_values
 from scalegmrf.imaging.calibration.mosaics import color_planes, color_tiles, is_mosaic
 from scalegmrf.imaging.epll.denoising import PLANS
 from scalegmrf.imaging.epll.tiles import Tile
 from scalegmrf.imaging.noise.noise_model import NoiseModel
 from scalegmrf.imaging.noise.sample_blocks import cut_blocks
 from scalegmrf.imaging.noise.white_noise import white_level
-from scalegmrf.imaging.pixels import is_blank
+from scalegmrf.imaging.pixels import Scale, is_blank
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration import regions
 from scalegmrf.imaging.restoration.image_job import check_helpers, is_grey_as_rgb
@@ -63,6 +64,7 @@ class Denoiser:
         has_channels = isinstance(self.noise, NoiseModel) and len(self.noise.values) > 1
         if is_photograph and not has_channels and is_grey_as_rgb(samples, self.prior):
             samples = [sample[..., :1] for sample in samples]
+        samples = self._tamed(samples)
         # A prior of the caller's may well have been trained on mosaics.
         is_raw = self.prior is None and is_mosaic(samples)
         calibration = calibrate(
@@ -81,7 +83,7 @@ class Denoiser:
         """One for each plane of a mixed batch, or None if ``whole`` suits all, as in a z-stack."""
         if n_planes == 1 or not self.estimates_noise:
             return None
-        levels = np.ma.masked_invalid(each_plane(partial(_noise_levels, whole)))
+        levels = np.ma.masked_invalid(each_plane(partial(self._levels_of_plane, whole)))
         if not (levels.max(axis=0) > _MOST_DISAGREEMENT * levels.min(axis=0)).filled(False).any():
             return None
         return [own or whole for own in each_plane(partial(self._of_one_plane, is_photograph))]
@@ -104,6 +106,15 @@ class Denoiser:
             if not is_blank(plane)
             for tile in regions.denoising_tiles(plane.shape, calibration)
         ]
+
+    def _tamed(self, samples: Samples) -> Samples:
+        """With wild values masked. Denoising leaves those as they are, so they decide nothing."""
+        may_stretch = self.prior is None and self.data_range is None
+        scale = Scale.of(samples[0].dtype, self.data_range)
+        return without_wild_values(samples, scale, may_stretch)
+
+    def _levels_of_plane(self, whole: Calibration, samples: Samples) -> list[float]:
+        return _noise_levels(whole, self._tamed(samples))
 
     def _of_one_plane(self, is_photograph: bool, samples: Samples) -> Calibration | None:
         try:

@@ -15,7 +15,7 @@ from scipy.ndimage import maximum_filter
 from scalegmrf.engine.runners.runner import Runner
 from scalegmrf.errors import warn
 from scalegmrf.imaging.calibration.channel_groups import are_balanced
-from scalegmrf.imaging.calibration.channel_units import ValueSample
+from scalegmrf.imaging.calibration.channel_units import ValueSample, without_wild_values
 from scalegmrf.imaging.chunked.task_waves import compute_in_waves
 from scalegmrf.imaging.pixels import Ranges, Scale
 from scalegmrf.imaging.training.patch_sources import Part, Sheet, read_part, reading_tasks
@@ -152,14 +152,16 @@ def _finding(rules: Rules, sheet: Sheet, part: int, number: int) -> Finding:
     n_passed_over = len(planes) * len(rules.positions(np.ma.getdata(first))) - sum(positions)
     limits, bulk = np.full((2, first.shape[2], 2), np.nan)
     used = [plane for plane, count in zip(planes, positions, strict=True) if count]
+    scale = Scale.of(first.dtype.newbyteorder("="), rules.data_range or sheet.white)
     if used and first.dtype.itemsize == 1:  # Such values are never rescaled, and this is quicker.
         limits[:] = min(plane.min() for plane in used), max(plane.max() for plane in used)
     elif used:
+        tame = without_wild_values(used, scale, may_stretch=True)
         for channel in range(first.shape[2]):
             values = ValueSample.of(used, channel)
             limits[channel] = values.low, values.high
+            values = ValueSample.of(tame, channel)
             bulk[channel] = values.bulk if values.low < values.high else np.nan
-    scale = Scale.of(first.dtype.newbyteorder("="), rules.data_range or sheet.white)
     facts = first.shape[:2], scale, limits, bulk, sheet.is_photograph, sheet.caution
     return Finding(part, number, positions, n_passed_over, *facts)
 

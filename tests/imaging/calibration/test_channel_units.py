@@ -75,6 +75,31 @@ def test_hot_pixels_stay_and_do_not_spread():
     assert psnr((result[~is_hot] - 300.0) / 800, CLEAN[~is_hot], 1) > psnr_in("denoise") - 0.2
 
 
+@pytest.mark.parametrize(
+    ("where", "values", "options"),
+    [
+        (np.s_[40, 40], 1e300, {"data_range": 1}),
+        (np.s_[:10, :10], -3.4e38, {}),
+        (np.s_[5::20, 5::20], np.logspace(7, 38, 25).reshape(5, 5), {}),
+    ],
+    ids=["with a given range", "a fill value", "many that differ"],
+)
+def test_wild_values_are_treated_as_if_masked(where, values, options):
+    image = NOISY.copy()
+    image[where] = values
+    masked = np.ma.masked_where(image != NOISY, image)
+    expected = sg.denoise(masked, quality="fast", **options).data
+    assert np.array_equal(sg.denoise(image, quality="fast", **options), expected)
+
+
+def test_a_wild_value_does_not_decide_the_units_of_patches(tmp_path):
+    image = 1000 * NOISY
+    image[40, 40] = 1e20
+    with pytest.warns(UserWarning, match="passed over|little of their range"):
+        patches = sg.extract_patches([image], tmp_path / "patches", 500, random_state=0)[:]
+    assert np.median(np.ptp(patches, axis=1)) > 0.1 * np.ptp(patches)
+
+
 @pytest.mark.parametrize(("dtype", "black", "fill"), [("u2", 20_000, 0), ("f4", 0, -9999)])
 def test_a_border_does_not_decide_the_units(dtype, black, fill):
     framed = np.pad((black + 200 * NOISY).astype(dtype), 16, constant_values=fill)
