@@ -72,6 +72,13 @@ def as_pixels(image: ArrayLike) -> np.ndarray:
     return pixels
 
 
+def with_gaps_masked(values: np.ndarray) -> np.ndarray:
+    """``values``, or a view of them in which NaN and infinity are masked, if there are any."""
+    if values.dtype.kind != "f" or (is_finite := np.isfinite(np.ma.getdata(values))).all():
+        return values
+    return np.ma.array(values, mask=~is_finite)
+
+
 def is_photograph(shape: tuple[int, ...]) -> bool:
     """Whether it is the shape of one grey or RGB image, with or without alpha."""
     return len(shape) in (2, 3) and 0 not in shape and (*shape, 1)[2] <= 4
@@ -225,11 +232,11 @@ def value_limits(colors: np.ndarray, known: np.ndarray | None = None) -> tuple[f
     first = colors[0, 0, 0] if known is None else colors.flat[known.argmax()]
     low = float(colors.min(where=where, initial=first))
     high = float(colors.max(where=where, initial=first))
-    if not math.isfinite(high - low):
+    if not (math.isfinite(low) and math.isfinite(high)):
         row, column = _first((~np.isfinite(colors) & where).any(axis=2))
         raise ValueError(
             f"the image holds NaN or infinity, first at row {row}, column {column}; "
-            "inpaint fills such pixels, and denoise passes over them in np.ma.masked_invalid(image)"
+            "pass np.ma.masked_invalid(image), whose masked pixels inpaint fills and deblur keeps"
         )
     return low, high
 

@@ -142,6 +142,54 @@ def test_memory_files_and_stores_agree(dtype, layout, noise, route, chunking, tm
     np.testing.assert_array_equal(found, expected, strict=True)
 
 
+def each_route(quick):
+    """Each of ``quick`` through every route. The quick suite takes only the one that it names."""
+    return [
+        pytest.param(*case, route, marks=() if route is own else pytest.mark.slow)
+        for case, own in quick.items()
+        for route in ROUTES
+    ]
+
+
+@pytest.mark.parametrize(
+    ("layout", "value", "route"),
+    each_route(
+        {
+            ("yx", np.nan): through_out,
+            ("yxs", -np.inf): from_xarray_in_memory,
+            ("yx", 1e7): from_tiff,
+            ("yxs", -3.4e38): from_zarr_2,
+            ("zyx", 1e20): from_xarray_in_memory,
+        }
+    ),
+)
+def test_a_missing_or_wild_pixel_stays_and_harms_no_other(layout, value, route, tmp_path):
+    image = specimen("f4", layout, "estimated")
+    at = tuple(side // 2 for side in image.shape)
+    image[at] = value
+    found = route(image, layout, image.shape, tmp_path)[:]
+    np.testing.assert_array_equal(found, denoise(image, channel_axis=channel_axis(layout)))
+    np.testing.assert_array_equal(found[at], image[at])
+    differences = found - in_memory("f4", layout, "estimated")[0]
+    differences[at] = 0
+    assert 255 * np.sqrt(np.mean(differences**2)) < 0.05 * NOISES["estimated"][0][0]
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_packed_array_stays_packed_in_memory_and_agrees_once_unpacked(zarr_format, tmp_path):
+    image = 50 + 2 * specimen("u1", "yx", "estimated").astype(float)
+    image[::7, ::5] = np.nan
+    packing = {"dtype": "i2", "scale_factor": 0.1, "add_offset": 50, "_FillValue": -99}
+    xr.Dataset({"v": (("y", "x"), image)}).to_zarr(
+        tmp_path / "in", encoding={"v": packing}, zarr_format=zarr_format, consolidated=False
+    )
+    stored = zarr.open_array(tmp_path / "in" / "v")
+    packed = denoise(stored)
+    assert packed.dtype == stored.dtype
+    unpacked = np.where(packed == -99, np.nan, 0.1 * packed + 50)
+    np.testing.assert_allclose(unpacked, denoise(stored, out=tmp_path / "out")[:], atol=0.1)
+
+
 @functools.cache
 def in_memory(dtype, layout, noise):
     sigmas, is_given = NOISES[noise]

@@ -17,6 +17,7 @@ from scalegmrf.imaging.axes import ImageAxes, axis_names
 from scalegmrf.imaging.chunked.block_grid import Region
 from scalegmrf.imaging.chunked.hierarchy import files_of, walk
 from scalegmrf.imaging.chunked.ome_zarr import Multiscale, read_multiscale
+from scalegmrf.imaging.pixels import with_gaps_masked
 from scalegmrf.storage.locations import StorageOptions, reaching, redact
 from scalegmrf.storage.packing import Packing
 from scalegmrf.storage.retries import with_retries
@@ -75,8 +76,7 @@ class LargeImage:
     def planes(self, values: Any) -> list[np.ndarray]:
         """The planes of a region's values, with NaN masked. An error could end hours of work."""
         values = np.asanyarray(values).astype(self.form.dtype, copy=False)
-        is_finite = np.isfinite(values).all()
-        return self.axes.planes(values if is_finite else np.ma.masked_invalid(values))
+        return self.axes.planes(with_gaps_masked(values))
 
 
 @dataclass

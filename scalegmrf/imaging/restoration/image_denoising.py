@@ -5,10 +5,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scalegmrf.engine.rows.kinds import is_instance
 from scalegmrf.imaging.axes import ChannelAxis, ImageAxes, axis_names
 from scalegmrf.imaging.calibration.plausibility import check_rounding
 from scalegmrf.imaging.noise.noise_model import NoiseModel
 from scalegmrf.imaging.noise.noise_reports import report_noise
+from scalegmrf.imaging.pixels import with_gaps_masked
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.denoiser import Denoiser
 from scalegmrf.imaging.restoration.image_job import checked_image, masked_like, run_tasks
@@ -35,7 +37,7 @@ def estimate_noise(
     >>> noise.sigma_at(25).round(), noise.sigma_at(200).round()
     (array([5.]), array([14.]))
     """
-    pixels, axes = _in_memory(image, channel_axis)
+    pixels, axes, _ = _in_memory(image, channel_axis)
     return Denoiser(data_range=data_range).calibrate(axes.planes(pixels), axes.is_photograph).noise
 
 
@@ -64,8 +66,8 @@ def denoise(
 
     Parameters
     ----------
-    image : an array of integers or floats, in any units. The masked values of a masked array are
-        neither read nor changed.
+    image : an array of integers or floats, in any units. NaN, infinity and the masked values of
+        a masked array are neither read nor changed.
     prior : by default, the bundled one for grey or RGB
     sigma : the standard deviation of white noise, in the units of the image's values
     noise : a model from ``estimate_noise``. Without this or ``sigma``, the noise is estimated.
@@ -113,7 +115,7 @@ def denoise(
             storage_options=storage_options,
             verbose=verbose,
         )
-    pixels, axes = _in_memory(image, channel_axis)
+    pixels, axes, marks = _in_memory(image, channel_axis)
     planes, result = axes.planes(pixels), np.array(pixels, order="C")
     whole = denoiser.calibrate(planes, axes.is_photograph)
     calibrations = denoiser.calibrate_planes(
@@ -124,11 +126,28 @@ def denoise(
     check_rounding(planes, whole.noise)
     tasks = denoiser.tasks(axes.planes(result), planes, calibrations)
     run_tasks("Denoising", tasks, n_threads, verbose)
+    if marks:  # A measurement must not come to look like a missing one.
+        np.copyto(result, pixels, where=_is_marked(result, marks))
     return masked_like(image, result)
 
 
-def _in_memory(image: Any, channel_axis: ChannelAxis) -> tuple[np.ndarray, ImageAxes]:
+def _in_memory(
+    image: Any, channel_axis: ChannelAxis
+) -> tuple[np.ndarray, ImageAxes, tuple[float, ...]]:
+    """The pixels with their gaps masked, their axes, and the numbers that stand for gaps."""
     pixels, axes = checked_image(image, channel_axis, axis_names(image))
-    return image if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(
-        image
-    ) else pixels, axes
+    marks: tuple[float, ...] = ()
+    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
+        pixels = image
+    elif is_instance(image, "zarr", "Array"):
+        from scalegmrf.storage.packing import Packing  # It imports Zarr, which is slow to load.
+
+        marks = Packing.of(image).missing
+        if (gaps := _is_marked(pixels, marks)).any():
+            pixels = np.ma.array(pixels, mask=gaps)
+    return with_gaps_masked(pixels), axes, marks
+
+
+def _is_marked(numbers: np.ndarray, marks: tuple[float, ...]) -> np.ndarray:
+    with np.errstate(over="ignore"):  # A mark may be too large for the dtype.
+        return np.any([numbers == mark for mark in marks], axis=0)

@@ -216,7 +216,7 @@ WITH_NAN[5, 7, 1] = np.nan
 @pytest.mark.parametrize(
     ("call", "error", "cause"),
     [
-        (lambda: sg.denoise(WITH_NAN), ValueError, "row 5, column 7"),
+        (lambda: sg.deblur(WITH_NAN, [[1, 1]]), ValueError, "row 5, column 7"),
         (lambda: sg.inpaint(WITH_NAN, np.eye(32)), ValueError, "row 5, column 7"),
         (lambda: sg.denoise(NOISY * 1e30, data_range=1), ValueError, "data_range"),
         (lambda: sg.denoise(NOISY.T), ValueError, r"\(3, 32, 32\)"),
