@@ -58,7 +58,7 @@ def noise_under_blur(
 
 def sharp_range(channel: np.ndarray, kernel: np.ndarray) -> tuple[float, float]:
     """About the least and greatest value that a channel (height, width, 1) had before its blur."""
-    low = float(channel.min())
+    low = float(np.ma.filled(np.ma.min(channel), 0))
     part = _around_brightest(channel, max(_LARGEST_SIDE, *kernel.shape)).astype(float) - low
     return low, low + _sharp_peak(np.ma.filled(part, 0), kernel)
 

@@ -37,12 +37,10 @@ def deblur_tile(
         # Weights from the observed counts would favour those that fell low, and darken the image.
         weights = even.slopes(blur(values)) ** 2
         penalties = penalty * (blur.gain * slopes) ** 2
-        sharp = blur.solve(
-            observed, weights, values + (anchor - estimate) / slopes, penalties, sharp
-        )
+        linear_anchor = values + (anchor - estimate) / slopes
+        sharp = blur.solve(observed, weights, linear_anchor, penalties, sharp)
         return estimate + slopes * (sharp - values)
 
     start, evidence = even.forward(blur(observed)), Evidence(even.sigma / blur.gain, blur.share)
-    return even.inverse(alternate(start, fit, plan.filter(step, origin), evidence, plan))[
-        blur.frame
-    ]
+    estimate = alternate(start, fit, plan.filter(step, origin), evidence, plan)
+    return even.inverse(estimate[blur.frame])

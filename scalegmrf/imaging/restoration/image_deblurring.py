@@ -129,9 +129,8 @@ def _tiles(shape: tuple[int, ...], reach: int, periodic: bool) -> list[Tile]:
         return parts
 
     def widened(inner: slice, side: int) -> slice:
-        return (
-            inner if inner == slice(0, side) else slice(inner.start - margin, inner.stop + margin)
-        )
+        extra = 0 if inner == slice(0, side) else margin
+        return slice(inner.start - extra, inner.stop + extra)
 
     return [
         replace(tile, outer=(widened(tile.inner[0], shape[0]), widened(tile.inner[1], shape[1])))

@@ -81,6 +81,13 @@ def test_a_periodic_blur_is_undone_better_for_being_known_and_in_tiles_too(monke
     assert psnr(deblur(periodic=True), clean) > least
 
 
+def test_a_plane_that_is_wholly_masked_is_left_alone():
+    stack = np.ma.array([grey(24), grey(24)])
+    stack[1] = np.ma.masked
+    result = sg.deblur(stack, np.ones((1, 3)), sigma=2, channel_axis=None, quality="fast")
+    assert np.array_equal(result.data[1], grey(24))
+
+
 def test_the_border_does_not_ring_when_there_is_next_to_no_noise():
     clean = grey(96) / 1
     blurred = ndimage.convolve(clean, MOTION).round()[16:80, 16:80]
