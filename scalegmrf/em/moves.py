@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +20,21 @@ _DRAWS = 16  # random rows that nudge each half of a zero-mean split; more would
 
 
 @dataclass(frozen=True)
+class Cut:
+    """A component's rows in two parts, each as the moments of one component."""
+
+    host: int
+    gain: float
+    """Roughly what a component for ``cluster`` would add to the log-likelihood, in nats a row."""
+    rest: Moments
+    cluster: Moments
+
+    @property
+    def count(self) -> float:
+        return float(self.rest.counts[0] + self.cluster.counts[0])
+
+
+@dataclass(frozen=True)
 class Moves:
     """A rearrangement of the components. The merges come first, and free numbers for the splits."""
 
@@ -26,6 +42,10 @@ class Moves:
     """Pairs of a component that is given up and the one that takes its rows."""
     splits: tuple[tuple[int, int], ...] = ()
     """Pairs of a component and the number of its new twin, which may be one past the last."""
+    cuts: tuple[Cut, ...] = ()
+    """How each split goes, if rows have shown that. A merge then takes only the host's rest."""
+    leap: Moments | None = None
+    """In place of merges and splits: moments further along EM's path."""
 
     def __bool__(self) -> bool:
         return bool(self.splits)
@@ -34,23 +54,31 @@ class Moves:
         """For each component after the moves, the one that it descends from."""
         ancestors = np.arange(max([n_components, *(twin + 1 for _, twin in self.splits)]))
         for parent, twin in self.splits:
-            ancestors[twin] = ancestors[parent]
+            ancestors[twin] = parent if self.cuts else ancestors[parent]
         return ancestors
 
     def applied_to(self, moments: Moments) -> Moments:
-        """The moments after the moves, with the two halves of each split still alike."""
+        """The moments after the moves, with the halves of each split alike unless it is a cut."""
         if not self:
             return moments
         merged = moments.take(np.arange(len(moments.counts)))
+        for cut in self.cuts:
+            _put(merged, [cut.host], cut.rest, moments.counts[cut.host] / cut.count)
         if self.merges:
             given_up, takers = np.transpose(self.merges)
-            union = moments.take(given_up).pooled(moments.take(takers))
-            merged.counts[takers], merged.means[takers] = union.counts, union.means
-            merged.covariances[takers] = union.covariances
+            _put(merged, takers, merged.take(given_up).pooled(merged.take(takers)))
         moved = merged.take(self.ancestors(len(moments.counts)))
-        for parent, twin in self.splits:
-            moved.counts[parent] = moved.counts[twin] = moved.counts[parent] / 2
+        for (parent, twin), cut in zip_longest(self.splits, self.cuts):
+            if cut:
+                _put(moved, [twin], cut.cluster, moments.counts[parent] / cut.count)
+            else:
+                moved.counts[parent] = moved.counts[twin] = moved.counts[parent] / 2
         return moved
+
+
+def _put(moments: Moments, at: np.ndarray | list[int], new: Moments, scale: float = 1.0) -> None:
+    moments.counts[at], moments.means[at] = scale * new.counts, new.means
+    moments.covariances[at] = new.covariances
 
 
 def splits_into(twins: np.ndarray, priorities: np.ndarray) -> tuple[tuple[int, int], ...]:

@@ -18,7 +18,17 @@ class Phase(StrEnum):
     """Splitting components until there are K. This is part of the start."""
     CLIMBING = auto()
     TRIAL = auto()
-    """Climbing after some merges and splits, which will be undone unless they gain."""
+    """Climbing after some moves, which will be undone unless they gain."""
+
+
+class Move(StrEnum):
+    """What a trial tries."""
+
+    SPLITS = auto()
+    """Merges, and splits of the largest components."""
+    CUTS = auto()
+    """Merges, and components for the clusters that rows have shown."""
+    LEAP = auto()
 
 
 @dataclass(frozen=True)
@@ -96,6 +106,13 @@ class Run:
     """How many components the next trial may move."""
     trial_gain: float = math.inf
     """What the last trial gained, which is the guess for the next."""
+    move: Move = Move.SPLITS
+    """That of the trial under way."""
+    trial_lead: float = -math.inf
+    """Over the best objective, at the trial's last step."""
+    longest_leap: float = 0.0
+    leap_outlook: float = 0.0
+    """What further leaps should gain, going by the last ones."""
     shortlist_width: float | None = None
     """In nats; None if every row meets every component."""
     n_reseeded: int = 0

@@ -4,11 +4,15 @@ import math
 from dataclasses import replace
 from enum import StrEnum
 
-from scalegmrf.em.run import Iterate, Objective, Phase, Progress, Run
+from scalegmrf.em.run import Iterate, Objective, Phase, Progress, Run, Step
 from scalegmrf.fitting.steps import Expectation
 
 PATIENCE = 3
 """Steps that a run gets to recover from a fall, or to profit from merges and splits."""
+LONGEST_TRIAL = 12
+"""Steps that a rival gets while it is catching up."""
+HORIZON = 8
+"""A rival is catching up if so many steps like its last would bring it level."""
 _SLOWEST_RATE = 0.99  # of shrinking gains; nearer 1, their sum is all noise
 
 
@@ -18,6 +22,11 @@ class Stop(StrEnum):
     CONVERGED = "tol"
     PAST_ITS_BEST = "no_new_best"
     OUT_OF_PASSES = "max_iter"
+
+
+def recorded(run: Run, n_rows: int, objective: Objective) -> Run:
+    """``run``, with one more step in its history."""
+    return replace(run, history=(*run.history, Step(n_rows, objective)))
 
 
 def measured(run: Run, found: Expectation) -> Run:

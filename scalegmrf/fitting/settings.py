@@ -61,6 +61,8 @@ class Settings:
     """Whether a component that loses its rows gets a new start."""
     tails: Tails | None = None
     """None for Gaussians."""
+    is_order_given: bool = False
+    """Whether the user gave means or precisions, even if an earlier fit has since replaced them."""
 
     @property
     def holds_means(self) -> bool:
@@ -75,8 +77,7 @@ class Settings:
     @property
     def may_reorder(self) -> bool:
         """Whether components may be merged and split. What the user gave for each must stay its."""
-        given = self.start.components or (self.start.means is not None and not self.zero_mean)
-        return not (given or self.fixed) and self.treats_components_alike
+        return not (self.is_order_given or self.fixed) and self.treats_components_alike
 
 
 def _assemble(

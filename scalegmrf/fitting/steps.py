@@ -117,7 +117,7 @@ class Steps:
         self, iterate: Iterate, plan: Pass, width: float | None, rng: np.random.Generator
     ) -> Expectation:
         """The E-step. ``width`` is that of the shortlists, if the pass takes them."""
-        parameters, e_step = iterate.parameters, self._e_step(iterate)
+        parameters, e_step = iterate.parameters, self.e_step(iterate)
         table = self.data.batch_as_given(plan.batch_rows, rng, len(parameters.weights))
         reading = self._read(table, e_step, iterate, plan, width, rng)
         statistics, on_monitor = reading.summary.statistics, None
@@ -144,21 +144,23 @@ class Steps:
         rng: np.random.Generator,
     ) -> Iterate:
         """The M-step, after ``moves``, to within a duality gap of ``allowed_gap``."""
-        settings, moments, signatures = self.settings, found.moments, found.signatures
+        settings, moments, signatures = self.settings, moves.leap or found.moments, found.signatures
         floor, previous = self.blur(moments), iterate.parameters
         if iterate.floor is not None:  # within a run, only a rise could lower the objective
             floor = np.minimum(floor, iterate.floor)
         if moves:
             moments = moves.applied_to(moments)
-            part = pull_apart_diagonals if settings.model.is_diagonal else pull_apart
-            moments = part(moments, moves, previous, rng, zero_mean=settings.zero_mean)
+            if not moves.cuts:
+                part = pull_apart_diagonals if settings.model.is_diagonal else pull_apart
+                moments = part(moments, moves, previous, rng, zero_mean=settings.zero_mean)
             ancestors = moves.ancestors(len(previous.weights))
             previous = Parameters(moments.weights, tuple(previous.components[k] for k in ancestors))
             if floor.ndim == 2:  # a moved component may reach other piles
                 floor, moved = floor[ancestors], np.unique(moves.merges + moves.splits)
                 floor[moved] = np.broadcast_to(self.blur(moments), floor.shape)[moved]
             if signatures:
-                signatures = replace(signatures, moments=moves.applied_to(signatures.moments))
+                halved = replace(moves, cuts=()).applied_to(signatures.moments)
+                signatures = replace(signatures, moments=halved)
         return replace(self._solve(moments, floor, previous, allowed_gap), signatures=signatures)
 
     def first_iterate(self, moments: Moments, allowed_gap: float) -> Iterate:
@@ -193,7 +195,8 @@ class Steps:
             row_weight=self.data.row_weight,
         )
 
-    def _e_step(self, iterate: Iterate) -> EStep:
+    def e_step(self, iterate: Iterate) -> EStep:
+        """The mixture of ``iterate``, laid out with its floor's term."""
         parameters, has_missing = iterate.parameters, self.data.has_missing
         has_floor = "precisions" not in self.settings.fixed
         return e_step_for(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scalegmrf.em.moments import Moments
-from scalegmrf.em.run import Iterate, Objective, Phase, Progress, Run, Step
+from scalegmrf.em.run import Iterate, Move, Objective, Phase, Progress, Run, Step
 from scalegmrf.em.shortlist import FIRST_WIDTH, SignatureModel
 from scalegmrf.storage.parameter_arrays import (
     from_arrays,
@@ -35,6 +35,7 @@ def pack_run(run: Run) -> tuple[dict[str, Any], Arrays]:
     arrays["gains"] = np.array(
         [progress.gain, progress.outlook, progress.sampling_loss, run.trial_gain]
     )
+    arrays["trial"] = np.array([run.trial_lead, run.longest_leap, run.leap_outlook])
     plain = {
         "latest": latest,
         "best": best,
@@ -44,6 +45,7 @@ def pack_run(run: Run) -> tuple[dict[str, Any], Arrays]:
         "batch_rows": run.batch_rows,
         "steps_behind": progress.steps_behind,
         "most_moves": run.most_moves,
+        "move": run.move.value,
         "shortlist_width": run.shortlist_width,
         "n_reseeded": run.n_reseeded,
         "origin": run.origin,
@@ -72,6 +74,7 @@ def _version_2(plain: dict[str, Any], arrays: Arrays) -> Run:
     if plain["best"] not in ("latest", None):
         best = unpack_iterate(plain["best"], unprefixed("best", arrays))
     gain, outlook, sampling_loss, trial_gain = map(float, arrays["gains"])
+    trial_lead, longest_leap, leap_outlook = map(float, arrays.get("trial", [-np.inf, 0, 0]))
     return Run(
         latest=latest,
         batch_rows=plain["batch_rows"] and int(plain["batch_rows"]),
@@ -84,6 +87,10 @@ def _version_2(plain: dict[str, Any], arrays: Arrays) -> Run:
         best=best if plain["best"] else None,
         most_moves=int(plain["most_moves"]),
         trial_gain=trial_gain,
+        move=Move(plain.get("move", Move.SPLITS)),
+        trial_lead=trial_lead,
+        longest_leap=longest_leap,
+        leap_outlook=leap_outlook,
         shortlist_width=plain["shortlist_width"] and float(plain["shortlist_width"]),
         n_reseeded=int(plain["n_reseeded"]),
         origin=plain["origin"],

@@ -74,6 +74,7 @@ def checked_settings(arguments: dict[str, Any], rows: Rows, warm: Parameters | N
         zero_mean=bool(arguments["zero_mean"]),
         floor=floor,
         start=start,
+        is_order_given=any(arguments[f"{part}_init"] is not None for part in parts[1:]),
         exact=exact,
         n_init=1 if start.whole() else int(arguments["n_init"]),
         max_iter=int(arguments["max_iter"]),

@@ -2,11 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
 from typing import ClassVar
 
-from scalegmrf.em.moves import Moves
-from scalegmrf.em.run import Iterate, Objective, Phase, Run, Step
+from scalegmrf.em.moves import Cut, Moves
+from scalegmrf.em.run import Iterate, Phase, Run
 from scalegmrf.fitting.convergence import PATIENCE, Stop, has_stalled
 from scalegmrf.fitting.settings import Settings
 from scalegmrf.fitting.steps import Expectation, Pass
@@ -24,6 +25,8 @@ class Schedule(ABC):
     n_rows: int
     entries_per_column: float
     """Of the covariance that the M-step reads."""
+    inspects: bool = False
+    """Whether the fit can afford to look at rows for its moves, and to leap."""
 
     start_gap: ClassVar[float]
     """The duality gap that will do for the start's M-step."""
@@ -43,7 +46,9 @@ class Schedule(ABC):
         """The next E-step."""
 
     @abstractmethod
-    def review(self, run: Run, found: Expectation) -> tuple[Run, Moves | None]:
+    def review(
+        self, run: Run, found: Expectation, find_cuts: Callable[[], list[Cut]] = list
+    ) -> tuple[Run, Moves | None]:
         """Record an E-step, and choose the moves for its M-step; None if a trial was undone."""
 
     @property
@@ -59,7 +64,8 @@ class Schedule(ABC):
     def stop(self, run: Run) -> Stop | None:
         """Why the run is over, or None if it is not."""
         may_end = run.phase is Phase.CLIMBING and self._is_last_size(run)
-        if may_end and has_stalled(run.progress, self.settings.tol):
+        is_leaping = run.leap_outlook > self.settings.tol
+        if may_end and not is_leaping and has_stalled(run.progress, self.settings.tol):
             return Stop.PAST_ITS_BEST if run.progress.steps_behind >= PATIENCE else Stop.CONVERGED
         rows_after_next = sum(step.n_rows for step in run.history) + (run.batch_rows or self.n_rows)
         if (
@@ -101,8 +107,3 @@ class Schedule(ABC):
     def _is_last_size(self, run: Run) -> bool:
         """Whether more rows are not to be had, or could gain nothing beside ``tol``."""
         return run.batch_rows is None or run.progress.sampling_loss < self.settings.tol / 10
-
-
-def recorded(run: Run, n_rows: int, objective: Objective) -> Run:
-    """``run``, with one more step in its history."""
-    return replace(run, history=(*run.history, Step(n_rows, objective)))

@@ -1,13 +1,14 @@
 """Plain EM, as scikit-learn runs it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
-from scalegmrf.em.moves import Moves
+from scalegmrf.em.moves import Cut, Moves
 from scalegmrf.em.run import Iterate, Progress, Run
-from scalegmrf.fitting.convergence import afresh
-from scalegmrf.fitting.move_choice import reseeding
-from scalegmrf.fitting.schedules.interface import Schedule, recorded
+from scalegmrf.fitting.convergence import afresh, recorded
+from scalegmrf.fitting.moves.choice import reseeding
+from scalegmrf.fitting.schedules.interface import Schedule
 from scalegmrf.fitting.steps import Expectation, Pass, Scoring
 
 
@@ -25,7 +26,9 @@ class PlainSchedule(Schedule):
     def choose_pass(self, run: Run) -> Pass:
         return Pass(None, Scoring.ALL, memory=self.memory)
 
-    def review(self, run: Run, found: Expectation) -> tuple[Run, Moves]:
+    def review(
+        self, run: Run, found: Expectation, find_cuts: Callable[[], list[Cut]] = list
+    ) -> tuple[Run, Moves]:
         change = abs(found.objective - run.best_objective) if run.best_objective else math.inf
         moves = reseeding(run.latest, found)
         run = replace(

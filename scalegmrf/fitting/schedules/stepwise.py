@@ -6,14 +6,16 @@ run first tries moving components, then doubles its batch, and at the last size 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from scalegmrf.em import shortlist
-from scalegmrf.em.moves import Moves
-from scalegmrf.em.run import Iterate, Phase, Progress, Run
-from scalegmrf.fitting.convergence import PATIENCE, afresh, has_stalled, measured
-from scalegmrf.fitting.move_choice import growth, merges_and_splits, reseeding
-from scalegmrf.fitting.schedules.interface import Schedule, recorded
+from scalegmrf.em.moves import Cut, Moves
+from scalegmrf.em.run import Iterate, Move, Phase, Run
+from scalegmrf.fitting.convergence import PATIENCE, afresh, has_stalled, measured, recorded
+from scalegmrf.fitting.moves.choice import growth, merges_and_cuts, merges_and_splits, reseeding
+from scalegmrf.fitting.moves.trials import FIRST_LEAP, begin_trial, follow_trial, try_leap
+from scalegmrf.fitting.schedules.interface import Schedule
 from scalegmrf.fitting.steps import Expectation, Pass, Scoring
 
 ROUGH_GAP = 1e-3
@@ -41,7 +43,8 @@ class StepwiseSchedule(Schedule):
         if self.settings.may_reorder:
             moves = math.ceil(self.settings.n_components / _COMPONENTS_PER_MOVE)
         width = shortlist.FIRST_WIDTH - self._narrowing(iterate)
-        return Run(iterate, self.first_batch(n_components), most_moves=moves, shortlist_width=width)
+        run = Run(iterate, self.first_batch(n_components), most_moves=moves, shortlist_width=width)
+        return replace(run, longest_leap=FIRST_LEAP * self.inspects)
 
     def first_batch(self, n_components: int) -> int | None:
         rows = self.rows_per_component * n_components
@@ -62,15 +65,17 @@ class StepwiseSchedule(Schedule):
             most_missed=_MOST_MISSED * math.exp(_MISSES_PER_NAT * self._narrowing(run.latest)),
         )
 
-    def review(self, run: Run, found: Expectation) -> tuple[Run, Moves | None]:
+    def review(
+        self, run: Run, found: Expectation, find_cuts: Callable[[], list[Cut]] = list
+    ) -> tuple[Run, Moves | None]:
         run = replace(run, shortlist_width=found.shortlist_width)
         if run.phase is Phase.GROWING:
             return self._grow(recorded(run, 0, found.objective), found)
         reseeded = reseeding(run.latest, found)
         if run.phase is Phase.TRIAL:
-            run = self._follow_trial(run, found)
-            return run, (None if run.latest is run.best and run.progress.gain < 0 else reseeded)
-        run = measured(run, found)
+            run, is_undone = follow_trial(run, found, self._is_last_size(run))
+            return run, None if is_undone else reseeded
+        before, run = run, measured(run, found)
         run = recorded(run, found.n_rows, found.objective)
         run = replace(run, n_reseeded=run.n_reseeded + len(reseeded.splits))
         if reseeded and run.batch_rows is None:
@@ -78,15 +83,35 @@ class StepwiseSchedule(Schedule):
         tol, loss = self.settings.tol, found.sampling_loss
         is_last_size = self._is_last_size(run)
         worthwhile = max(tol if is_last_size else ROUGH_GAP, _WORTHWHILE_SHARE * loss)
-        if not has_stalled(run.progress, worthwhile):
+        is_stalled = has_stalled(run.progress, worthwhile)
+        if is_stalled and run.best and not reseeded and run.trial_gain > PATIENCE * worthwhile:
+            run, moves = self._move(run, found, find_cuts, worthwhile)
+            if moves:
+                return run, moves
+        if run.batch_rows is None:
+            return try_leap(before, run, found, worthwhile)
+        if not is_stalled:
             return run, reseeded
-        may_move = run.best and not reseeded and run.trial_gain > PATIENCE * worthwhile
-        if may_move and (moves := merges_and_splits(run.latest, found, run.most_moves)):
-            progress = replace(run.progress, steps_behind=0)
-            return replace(run, phase=Phase.TRIAL, progress=progress), moves
-        if run.batch_rows is None or is_last_size:
+        if is_last_size:
             return run, Moves()
-        return afresh(replace(run, batch_rows=self._batch(2 * run.batch_rows))), reseeded
+        run = replace(run, batch_rows=self._batch(2 * run.batch_rows))
+        # More rows may show a cluster that these did not.
+        return afresh(replace(run, trial_gain=math.inf) if self.inspects else run), reseeded
+
+    def _move(
+        self, run: Run, found: Expectation, find_cuts: Callable[[], list[Cut]], worthwhile: float
+    ) -> tuple[Run, Moves]:
+        """Begin a trial of merges, if there is somewhere to put the components that they free."""
+        if not self.inspects:
+            moves = merges_and_splits(run.latest, found, run.most_moves)
+            return begin_trial(run, Move.SPLITS) if moves else run, moves
+        # The last move is kept for the last size, at which a rare cluster shows best.
+        if run.most_moves < (1 if self._is_last_size(run) else 2):
+            return run, Moves()
+        cuts = [cut for cut in find_cuts()[: run.most_moves] if cut.gain > worthwhile]
+        if moves := merges_and_cuts(run.latest, found, cuts):
+            return begin_trial(replace(run, most_moves=len(moves.cuts)), Move.CUTS), moves
+        return replace(run, trial_gain=0.0), moves
 
     def _narrowing(self, iterate: Iterate) -> float:
         """Nats off the shortlists' width. Misses may cost in step with what sampling costs anyway.
@@ -110,21 +135,3 @@ class StepwiseSchedule(Schedule):
             batch_rows=self.first_batch(total),
         )
         return run, growth(run.latest, found, total)
-
-    def _follow_trial(self, run: Run, found: Expectation) -> Run:
-        """Give the moves a few steps, then keep them or undo them."""
-        best, before = run.best, run.best_objective
-        assert best is not None
-        assert before is not None
-        behind, gain = run.progress.steps_behind + 1, found.objective - before
-        if behind < PATIENCE:
-            run = replace(run, progress=replace(run.progress, steps_behind=behind))
-            return recorded(run, found.n_rows, before)
-        without_moves = min(PATIENCE * max(run.progress.gain, 0), run.progress.outlook)
-        run = replace(run, phase=Phase.CLIMBING, progress=Progress())
-        if gain > 0:
-            trial_gain = max(gain - without_moves, 0.0)
-            run = replace(run, best=run.latest, best_objective=found.objective)
-            return recorded(replace(run, trial_gain=trial_gain), found.n_rows, found.objective)
-        run = replace(run, latest=best, most_moves=run.most_moves // 4)
-        return recorded(replace(run, progress=Progress(-math.inf)), found.n_rows, before)

@@ -11,6 +11,7 @@ from scalegmrf.em.statistics import Pattern, Statistics, summarise
 from scalegmrf.engine.passes import Table
 from scalegmrf.engine.rows.interface import Block
 from scalegmrf.engine.runners.blas import one_thread_for_all
+from scalegmrf.fitting.moves.inspection import sample_size
 from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.starts.partitions import EnergyBins, NearestCentre, Partition, metrics
 from scalegmrf.fitting.starts.search import MOST_STEPS, StartSearch
@@ -20,8 +21,6 @@ from scalegmrf.progress import progress
 
 _SEED_COMPONENTS = 16  # of a zero-mean mixture that grows; energy alone tells about so many apart
 _RANDOM_PARTITIONS = 3  # with the bins by energy, as many rivals as free means have
-# Enough for even a small cluster to show in the sample, and at least one block.
-_SAMPLE_ROWS_PER_COMPONENT, _LEAST_SAMPLE_ROWS = 200, 8192
 
 
 def first_run(steps: Steps, rng: np.random.Generator) -> Run:
@@ -29,13 +28,13 @@ def first_run(steps: Steps, rng: np.random.Generator) -> Run:
     settings, schedule, given = steps.settings, schedule_for(steps), steps.settings.start
     if whole := given.whole():
         # A batch would undo the accuracy that these parameters may already have.
-        run = replace(schedule.begin(Iterate(whole, floor=given.floor)), batch_rows=None)
+        run = schedule.begin(Iterate(whole, floor=given.floor))
+        run = replace(run, batch_rows=None, most_moves=0)
         return replace(run, best_objective=given.objective, origin=given.origin)
     n_components, is_free = settings.n_components, given.means is None
     if schedule.searches and settings.zero_mean and settings.may_reorder and given.weights is None:
         n_components = min(n_components, _SEED_COMPONENTS)
-    size = max(_SAMPLE_ROWS_PER_COMPONENT * n_components, _LEAST_SAMPLE_ROWS)
-    sample = steps.data.sample(size, rng, least=2 * n_components)
+    sample = steps.data.sample(sample_size(n_components), rng, least=2 * n_components)
     # On more rows than the sample holds, moves among the components find zero-mean clusters.
     is_small = sample.rows.n_rows == steps.data.n_rows and n_components == settings.n_components
     may_search = is_free or (settings.zero_mean and is_small)

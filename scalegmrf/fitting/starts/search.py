@@ -6,27 +6,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from scalegmrf.em.run import Iterate, Run
-from scalegmrf.em.scoring.responsibilities import Responsibilities, hard_assignment
+from scalegmrf.em.run import Iterate, Progress, Run
+from scalegmrf.em.scoring.responsibilities import hard_assignment
 from scalegmrf.em.statistics import summarise
 from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.passes import Table
-from scalegmrf.fitting.convergence import outcome
+from scalegmrf.fitting.convergence import HORIZON, LONGEST_TRIAL, outcome
 from scalegmrf.fitting.loop import climb
+from scalegmrf.fitting.moves.inspection import affordable_steps
 from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.starts.partitions import Partition
-from scalegmrf.fitting.starts.relocation import Relocations
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.surveyed_rows import as_block
 from scalegmrf.progress import Meter
 
 MOST_STEPS = 160
 """Of all the runs together."""
-_FIRST_ROUND, _LATER_ROUNDS = 4, 12  # steps; the better half goes on after the first round
-_HORIZON = 8  # a run drops out if so many steps like its last would not bring it level
+_FIRST_ROUND = 4  # steps, after which the better half goes on
 _LEAST_TOL = 1e-3  # a fit's default; a race need not be decided more finely
 _TOL_PER_LOSS = 0.01  # of the loss to sampling, beside which a smaller gain tells runs apart poorly
-_RELOCATION_WORK = 3e10  # multiply-adds of E-steps, a few seconds' worth
 
 
 class StartSearch:
@@ -34,9 +32,8 @@ class StartSearch:
 
     def __init__(self, steps: Steps, sample: Table, rng: np.random.Generator, meter: Meter) -> None:
         settings, data = steps.settings, steps.data.subset(sample)
-        self._block, self._rng, self._meter = as_block(sample), rng, meter
-        n, n_rows = data.n_columns, len(self._block.X)
-        loss = settings.n_components * len(steps.pattern.entries) / (2 * n_rows)
+        self._block, self._meter = as_block(sample), meter
+        loss = settings.n_components * len(steps.pattern.entries) / (2 * data.n_rows)
         self._tol = max(_LEAST_TOL, _TOL_PER_LOSS * loss)
         # With zero means the graphs are what tells clusters apart, so no stand-in will do.
         self.model = model = settings.model if settings.zero_mean else settings.model.for_search()
@@ -46,51 +43,29 @@ class StartSearch:
             Placement("cpu", sample.runner),
         )
         self._seed, self._steps_taken = [int(rng.integers(2**63))], 0
-        self._step_work = settings.n_components * n**2 * (n_rows + 10 * n)
 
     def best_of(self, partitions: Sequence[Partition]) -> Iterate:
         """Race the partitions, then try to improve the winner by moving its components."""
-        runs = []
-        for partition in partitions:
-            labels = partition.label(self._block.X, 0)
-            runs.append(
-                self._begin(hard_assignment(labels, len(partition.centres)), partition.centres)
-            )
-        runs = self._race(runs, _FIRST_ROUND)
+        runs = self._race([self._begin(partition) for partition in partitions], _FIRST_ROUND)
         half = math.ceil(len(partitions) / 2)
         runs = runs[:half] + [run for run in runs[half:] if _is_gathering_pace(run)]
-        best = self._race(runs, _LATER_ROUNDS)[0]
-        if not self._steps.settings.zero_mean:
-            best = self._relocate(best)
-        return outcome(best)[0]
+        best = self._race(runs, LONGEST_TRIAL)[0]
+        return outcome(self._improve(best))[0]
 
-    def _relocate(self, best: Run) -> Run:
-        """Keep moves that win a race against staying put. After a failure, try fewer at once."""
-        affordable = int(_RELOCATION_WORK / self._step_work)
-        last_step = min(self._steps_taken + affordable, MOST_STEPS) - _LATER_ROUNDS
-        (_, X, weights), moves = self._block, None
-        count = math.ceil(self._steps.settings.n_components / 4)
-        while count and self._steps_taken <= last_step:
-            if moves is None:
-                in_rows = weights / self._steps.data.row_weight
-                moves = Relocations(X, in_rows, outcome(best)[0], self._rng)
-            if not (count := min(count, len(moves))):
-                break
-            challenger = self._begin(moves.applied(count), best.latest.parameters.means)
-            best, has_moved = self._duel(best, challenger)
-            moves, count = (None, count) if has_moved else (moves, count // 2)
-        return best
-
-    def _duel(self, holder: Run, challenger: Run) -> tuple[Run, bool]:
-        """The better run, and whether that is the challenger."""
-        for _ in range(_LATER_ROUNDS):
-            holder, challenger = self._step(holder), self._step(challenger)
-            if self._hope(challenger) < _objective(holder) + self._tol:
-                break
-            if _objective(challenger) > self._hope(holder) + self._tol:
-                return challenger, True
-        is_ahead = _objective(challenger) > _objective(holder) + self._tol
-        return (challenger, True) if is_ahead else (holder, False)
+    def _improve(self, run: Run) -> Run:
+        """Carry on with moves and leaps, which cost less here than in the fit itself."""
+        schedule = schedule_for(self._steps)
+        if not schedule.inspects:
+            return run
+        last_step = min(self._steps_taken + affordable_steps(self._steps), MOST_STEPS)
+        fresh = schedule.begin(run.latest)
+        most_moves = fresh.most_moves and math.ceil(self._steps.settings.n_components / 4)
+        run = replace(run, most_moves=most_moves, longest_leap=fresh.longest_leap)
+        if schedule.stop(run):
+            run = replace(run, progress=Progress())
+        while self._steps_taken < last_step and not schedule.stop(run):
+            run = self._step(run)
+        return run
 
     def _race(self, runs: list[Run], n_steps: int) -> list[Run]:
         """The runs that could still win after ``n_steps``, from the likeliest."""
@@ -108,7 +83,7 @@ class StartSearch:
         """The most that the run's objective is likely to reach."""
         if schedule_for(self._steps).stop(run):
             return _objective(run)
-        return _objective(run) + max(_HORIZON * abs(run.progress.gain), run.progress.outlook)
+        return _objective(run) + max(HORIZON * abs(run.progress.gain), run.progress.outlook)
 
     def _step(self, run: Run) -> Run:
         stepped = next(climb(run, self._steps, self._seed), None)
@@ -118,11 +93,14 @@ class StartSearch:
         self._meter.advance()
         return stepped
 
-    def _begin(self, assigned: Responsibilities, centres: np.ndarray) -> Run:
-        steps, (_, X, weights) = self._steps, self._block
+    def _begin(self, partition: Partition) -> Run:
+        steps, (_, X, weights), centres = self._steps, self._block, partition.centres
+        assigned = hard_assignment(partition.label(X, 0), len(centres))
         moments = steps.moments(summarise(X, weights, assigned, centres, steps.pattern), centres)
         iterate = steps.first_iterate(moments, schedule_for(steps).start_gap)
-        return replace(schedule_for(steps).begin(iterate), batch_rows=None, most_moves=0)
+        return replace(
+            schedule_for(steps).begin(iterate), batch_rows=None, most_moves=0, longest_leap=0
+        )
 
 
 def _objective(run: Run) -> float:

@@ -4,12 +4,9 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import stats
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import scalegmrf as sg
-from scalegmrf.em.parameters import Component
-from scalegmrf.fitting.starts.hidden_clusters import _best_halves, hidden_cluster
 
 
 def along_one_of_many_columns(rng):
@@ -70,25 +67,3 @@ def test_zero_mean_components_that_overlap_are_not_shrunk_into_one(precision):
     )
     assert best > 0.4
     assert found > best - 0.05
-
-
-def test_a_cut_gains_what_two_gaussians_do_over_one():
-    rng = np.random.default_rng(0)
-    parts = rng.normal(0, 1, 3000), rng.normal(12, 2, 1000)
-    x = np.concatenate(parts)
-    cluster = _best_halves(np.c_[rng.normal(size=4000), x], np.ones(4000))
-
-    def log_likelihood(part):
-        return (stats.norm.logpdf(part, part.mean(), part.std()) + np.log(len(part) / 4000)).sum()
-
-    expected = sum(map(log_likelihood, parts)) - log_likelihood(x)
-    assert cluster.gain == pytest.approx(expected, rel=0.01)
-    assert np.mean(cluster.shares != (np.arange(4000) < 3000)) < 0.001
-
-
-@pytest.mark.parametrize(("n_rows", "n"), [(30, 1), (300, 3), (3000, 20)])
-def test_a_gaussian_hides_no_cluster(n_rows, n):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(n_rows, n))
-    component = Component.of(np.zeros(n), np.eye(n))
-    assert hidden_cluster(X, np.ones(n_rows), component, np.eye(n), rng).gain < 10

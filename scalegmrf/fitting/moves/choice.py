@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scalegmrf.em.moves import Moves, cheapest_merges, splits_into
+from scalegmrf.em.moves import Cut, Moves, cheapest_merges, splits_into
 from scalegmrf.em.run import Iterate
 from scalegmrf.fitting.steps import Expectation
 
@@ -20,8 +20,18 @@ def growth(iterate: Iterate, found: Expectation, n_components: int) -> Moves:
     return Moves(splits=splits_into(twins, _priorities(iterate, found)) if len(twins) else ())
 
 
+def merges_and_cuts(iterate: Iterate, found: Expectation, cuts: list[Cut]) -> Moves:
+    """The cheapest merges, to make room for as many of ``cuts`` as they can."""
+    merges = cheapest_merges(iterate.parameters, found.moments)[: len(cuts)] if cuts else []
+    return Moves(
+        tuple((k, taker) for _, k, taker in merges),
+        tuple((cut.host, k) for cut, (_, k, _) in zip(cuts, merges, strict=False)),
+        tuple(cuts[: len(merges)]),
+    )
+
+
 def merges_and_splits(iterate: Iterate, found: Expectation, most: int) -> Moves:
-    """Up to ``most`` of the cheaper half of the merges, and as many splits of other components."""
+    """With no rows to go by: up to ``most`` of the cheaper merges, and splits of the largest."""
     most = min(most, len(found.moments.counts) // 3)  # each move takes three components
     if not most:
         return Moves()

@@ -1,17 +1,21 @@
-"""Finding clusters that hide inside a component: two halves with a gap, or a dense spot.
+"""Finding clusters that hide inside a component: two halves with a gap, a dense spot, or strays.
 
-A component's moments cannot show either, so both tests look at its rows.
+A component's moments cannot show any of these, so the tests look at its rows.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from scalegmrf.em.moves import wide_axis
 from scalegmrf.em.parameters import Component
 from scalegmrf.jit import kernel
 
+CHANCE_GAIN = 10.0
+"""In nats; about the most that the best candidate gains in a true Gaussian."""
+_STRAY_DIRECTIONS = 8  # so that a few lone outliers do not hide a rare cluster
 _LEAST_ROWS = 5  # on each side of a cut; fewer lie close together by chance
 _SPOT_CENTRES = 64  # so a spot with a twentieth of the component's rows is seldom missed
 _SPOT_WIDTHS = (0.4, 0.15, 0.05)  # as shares of the component's own
@@ -42,6 +46,30 @@ def hidden_cluster(
     halves = _best_halves(np.column_stack([centred, centred @ across]), weights)
     spot = _densest_spot(centred @ np.linalg.cholesky(precision), weights, rng)
     return halves if halves.gain > spot.gain else spot
+
+
+def stray_cluster(
+    X: np.ndarray, weights: np.ndarray, component: Component, n_other_rows: float
+) -> HiddenCluster:
+    """The rows that would gain most from a copy of the component, shifted towards a far row."""
+    if not len(X):
+        return HiddenCluster(0.0, np.zeros(0))
+    Z = (X - component.mean) @ np.linalg.cholesky(component.precision())
+    lengths = np.sqrt(np.vecdot(Z, Z)) + 1e-300
+    farthest = np.argsort(-lengths, kind="stable")[:_STRAY_DIRECTIONS]
+    along = Z[farthest] / lengths[farthest, None] @ Z.T
+    order = np.argsort(-along, axis=1)
+    counts = np.cumsum(weights[order], axis=1)
+    sums = np.cumsum(np.take_along_axis(along * weights, order, axis=1), axis=1)
+    total = counts[:, -1:] + n_other_rows
+    gains = sums**2 / (2 * counts) + xlogy(counts, counts / total)
+    gains += xlogy(total - counts, 1 - counts / total)
+    # A row lies far out along its own direction by chance alone, the more so in many dimensions.
+    gains -= X.shape[1] * np.maximum(weights[farthest, None], 1)
+    direction, last = np.unravel_index(gains.argmax(), gains.shape)
+    shares = np.zeros(len(X))
+    shares[order[direction, : last + 1]] = 1
+    return HiddenCluster(float(gains[direction, last]), shares)
 
 
 def _best_halves(coordinates: np.ndarray, weights: np.ndarray) -> HiddenCluster:
