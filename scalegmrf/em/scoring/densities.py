@@ -107,11 +107,8 @@ class StudentT(Density):
 
     @classmethod
     def of(cls, parameters: Parameters) -> Self:
-        degrees, n, origins = (
-            parameters.degrees_of_freedom,
-            parameters.n_features,
-            parameters.log_peaks,
-        )
+        degrees, n = parameters.degrees_of_freedom, parameters.n_features
+        origins = parameters.log_peaks
         assert degrees is not None
         # A component of no weight has the value −∞ everywhere, and so is infinitely far away.
         return cls(origins + _lift(degrees, n), n, degrees, np.where(origins > -np.inf, origins, 0))
@@ -124,9 +121,9 @@ class StudentT(Density):
         )
 
     def scores(self, values: np.ndarray, k: Index, n_observed: Index | None = None) -> np.ndarray:
-        degrees, peaks, n = self.degrees[k], self.peaks[k], self.n
+        degrees, peaks, n = self.degrees[k], self.peaks[k], self._counted(n_observed)
         if n_observed is not None:
-            peaks, n = peaks - _lift(degrees, n) + _lift(degrees, n_observed), n_observed
+            peaks = peaks - _lift(degrees, self.n) + _lift(degrees, n)
         return np.asarray(peaks - (degrees + n) / 2 * np.log1p(self.distances(values, k) / degrees))
 
     def stray_scores(self) -> np.ndarray:
@@ -136,7 +133,7 @@ class StudentT(Density):
 
     def scalings(self, values: np.ndarray, k: Index, n_observed: Index | None = None) -> np.ndarray:
         """The logarithm of an incomplete row's u is lowered, since its u is less well known."""
-        degrees, n = self.degrees[k], self.n if n_observed is None else n_observed
+        degrees, n = self.degrees[k], self._counted(n_observed)
         # The cap keeps log u finite for a component of no weight, whose shares are 0.
         u = (degrees + n) / (degrees + np.minimum(self.distances(values, k), 1e300))
         return np.stack([u, np.log(u) - (jensen_gap(degrees + n) - jensen_gap(degrees + self.n))])
@@ -159,6 +156,9 @@ class StudentT(Density):
     def distances(self, values: np.ndarray, k: Index) -> np.ndarray:
         """δ."""
         return np.asarray(2 * np.maximum(self.origins[k] - values, 0))
+
+    def _counted(self, n_observed: Index | None) -> Index:
+        return self.n if n_observed is None else n_observed
 
 
 def jensen_gap(degrees: np.ndarray) -> np.ndarray:
