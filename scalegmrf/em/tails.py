@@ -22,6 +22,7 @@ _FIRST = 4.0  # heavy enough that the first steps are not led astray by outliers
 _LEAST = 1.0  # Cauchy's; with fewer, a component can gain by shrinking onto a few rows
 _MOST_PER_COLUMN = 50  # at 50 (n + 2), a t is within 10⁻⁴ nats a row of a Gaussian
 _BISECTIONS = 50
+_NEAR_THE_FLOOR = 100  # times; the rows that it has given up hold it so far above
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,18 @@ def with_scalings(moments: Moments, parameters: Parameters) -> Moments:
         return moments
     mean_logs = -_dispersion(degrees, parameters.n_features)
     return replace(moments, scalings=np.column_stack([np.ones(len(degrees)), mean_logs]))
+
+
+def shrunken_columns(moments: Moments, floors: np.ndarray, spreads: np.ndarray) -> list[str]:
+    """A warning if a lone component is about as narrow as a floor far under the (n,) spreads."""
+    floors = _NEAR_THE_FLOOR * floors[0]
+    columns = np.flatnonzero((moments.variances[0] < floors) & (floors < spreads**2 / 100))
+    if len(columns) == 0:
+        return []
+    return [
+        f"The Student t has collapsed onto a value that many rows share, in {len(columns)} "
+        f"column(s) from column {columns[0]} on. Raise reg_covar or degrees_of_freedom."
+    ]
 
 
 def _dispersion(degrees: np.ndarray, n: int) -> np.ndarray:

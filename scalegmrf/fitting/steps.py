@@ -18,17 +18,19 @@ from scalegmrf.em.run import Iterate, Objective
 from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE
 from scalegmrf.em.shortlist import SignatureModel
 from scalegmrf.em.statistics import Pattern, Statistics
-from scalegmrf.em.tails import with_scalings
+from scalegmrf.em.tails import shrunken_columns, with_scalings
 from scalegmrf.engine.e_step_tasks import mean_log_likelihood, sum_e_step
 from scalegmrf.engine.gpus.placement import Placement
 from scalegmrf.engine.passes import Table
 from scalegmrf.fitting.evidence import evidence_of
 from scalegmrf.fitting.m_step import best_parameters, matched_to_weights
 from scalegmrf.fitting.settings import Settings
-from scalegmrf.fitting.surveyed_rows import Data
+from scalegmrf.fitting.surveyed_rows import Data, as_block
+from scalegmrf.fitting.taming import Taming
 from scalegmrf.precision.base import Evidence, entries_read_by
 
 _ROUGH_SHARE = 1e-3  # a batch or a shortlist already costs more than dropping such shares
+_TAMING_ROWS = 2048  # for medians and a ninth decile
 
 
 class Scoring(Enum):
@@ -98,6 +100,19 @@ class Steps:
             else floor
         )
 
+    @cached_property
+    def taming(self) -> Taming | None:
+        """For the rows of a first partition; None for Gaussians."""
+        if self.settings.tails is None:
+            return None
+        sample = self.data.sample(_TAMING_ROWS, np.random.default_rng([self.data.seed, 9]))
+        return Taming.of(*as_block(sample)[1:])
+
+    @property
+    def is_one_student_t(self) -> bool:
+        """Unlike one Gaussian it can shrink onto a pile, and no other holds the floor up."""
+        return self.settings.tails is not None and self.settings.n_components == 1
+
     def blur(self, moments: Moments) -> np.ndarray:
         """As ``Floor.blur``. Components that share a covariance share the least."""
         blur = self.floor.blur(moments)
@@ -147,7 +162,7 @@ class Steps:
         settings, moments, signatures = self.settings, moves.leap or found.moments, found.signatures
         floor, previous = self.blur(moments), iterate.parameters
         if iterate.floor is not None:  # within a run, only a rise could lower the objective
-            floor = np.minimum(floor, iterate.floor)
+            floor = iterate.floor if self.is_one_student_t else np.minimum(floor, iterate.floor)
         if moves:
             moments = moves.applied_to(moments)
             if not moves.cuts:
@@ -244,6 +259,8 @@ class Steps:
         parameters, warnings = best_parameters(
             moments, floors, previous, allowed_gap, evidence or self.evidence, self.settings, *where
         )
+        if self.is_one_student_t and self.taming is not None:
+            warnings += shrunken_columns(moments, floors, self.taming.scale)
         return Iterate(parameters, moments, floor, allowed_gap > 0, warnings=tuple(warnings))
 
     def _sampling_loss(self, parameters: Parameters, moments: Moments, n_rows: int) -> float:

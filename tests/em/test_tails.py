@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import scalegmrf as sg
@@ -96,6 +97,32 @@ def test_the_default_fit_finds_the_clusters_and_the_tails_of_each():
     model = sg.GMRFMixture(3, degrees_of_freedom="auto", random_state=0).fit(rows)
     assert adjusted_rand_score(labels, model.predict(rows)) > 0.97
     assert_allclose(np.sort(model.degrees_of_freedom_), [2, 4, 10], rtol=0.25)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(("degrees", "wild"), [(1, 0), (4, 1e7), (4, 1e30)])
+def test_far_rows_need_no_component_of_their_own(degrees, wild, exact):
+    rows, labels = clusters(900, 5, degrees=(degrees,) * 3, spread=12)
+    rows[3, 1] += wild
+    model = sg.GMRFMixture(3, degrees_of_freedom="auto", exact=exact, random_state=0)
+    assert adjusted_rand_score(labels, model.fit_predict(rows)) > 0.85
+
+
+def test_one_component_that_shrinks_onto_repeated_rows_stops_at_its_floor_and_says_so():
+    rows, _ = clusters(degrees=(5,))
+    rows[:250] = rows[0]
+    with pytest.warns(ConvergenceWarning, match="collapsed onto a value that many rows share"):
+        model = sg.GMRF(sg.Dense(), degrees_of_freedom="auto").fit(rows)
+    assert model.precision_.max() < 1e7
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("reg_covar", [None, 0.1])
+def test_a_wild_cell_or_a_constant_column_is_no_collapse(reg_covar):
+    rows, _ = clusters(degrees=(5,))
+    rows[3, 1], rows[:, 2] = 1e20, 7
+    model = sg.GMRF(sg.Dense(), degrees_of_freedom="auto", reg_covar=reg_covar).fit(rows)
+    assert 0.5 < np.linalg.inv(model.precision_)[1, 1] < 3
 
 
 def test_a_stream_of_tiny_batches_ends_near_the_whole_fit():

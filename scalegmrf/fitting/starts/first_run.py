@@ -17,6 +17,7 @@ from scalegmrf.fitting.starts.partitions import EnergyBins, NearestCentre, Parti
 from scalegmrf.fitting.starts.search import MOST_STEPS, StartSearch
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.surveyed_rows import as_block
+from scalegmrf.fitting.taming import Taming, tamed
 from scalegmrf.progress import progress
 
 _SEED_COMPONENTS = 16  # of a zero-mean mixture that grows; energy alone tells about so many apart
@@ -56,7 +57,7 @@ def first_run(steps: Steps, rng: np.random.Generator) -> Run:
 def _partition(
     steps: Steps, sample: Table, n_components: int, rng: np.random.Generator
 ) -> Partition:
-    (_, X, weights), means = as_block(sample), steps.settings.start.means
+    (X, weights), means = _rows_to_part(steps, sample), steps.settings.start.means
     with one_thread_for_all():
         if steps.settings.zero_mean:
             return EnergyBins.of(X, weights, n_components, rng)
@@ -66,16 +67,27 @@ def _partition(
         return cells.by_k_means(X, weights, n_components, rng) if means is None else cells
 
 
+def _rows_to_part(steps: Steps, sample: Table) -> tuple[np.ndarray, np.ndarray]:
+    """With their weights. Bins by energy need no taming, since they go by rank."""
+    _, X, weights = as_block(sample)
+    return X, weights if steps.settings.zero_mean else tamed(X, weights, steps.taming)
+
+
 def _fit_partition(steps: Steps, partition: Partition, table: Table) -> Iterate:
-    statistics = table.reduce(partial(summarise_partition, partition, steps.pattern), name="start")
+    statistics = table.reduce(
+        partial(summarise_partition, partition, steps.pattern, taming=steps.taming), name="start"
+    )
     moments = steps.moments(statistics, partition.centres)
     return steps.first_iterate(moments, schedule_for(steps).start_gap)
 
 
-def summarise_partition(partition: Partition, pattern: Pattern, block: Block) -> Statistics:
+def summarise_partition(
+    partition: Partition, pattern: Pattern, block: Block, taming: Taming | None = None
+) -> Statistics:
     """The statistics of a hard partition."""
     assigned = hard_assignment(partition.label(block.X, block.first_row), len(partition.centres))
-    return summarise(block.X, block.weights, assigned, partition.centres, pattern)
+    weights = tamed(block.X, block.weights, taming)
+    return summarise(block.X, weights, assigned, partition.centres, pattern)
 
 
 def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:
@@ -97,7 +109,7 @@ def _search(steps: Steps, sample: Table, rng: np.random.Generator) -> Run:
 
 def _rivals(steps: Steps, sample: Table, rng: np.random.Generator) -> list[Partition]:
     """First partitions of different kinds."""
-    (_, X, weights), n_components = as_block(sample), steps.settings.n_components
+    (X, weights), n_components = _rows_to_part(steps, sample), steps.settings.n_components
     with one_thread_for_all():
         if steps.settings.zero_mean:
             bins = EnergyBins.of(X, weights, n_components, rng)

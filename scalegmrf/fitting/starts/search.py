@@ -18,6 +18,7 @@ from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.starts.partitions import Partition
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.surveyed_rows import as_block
+from scalegmrf.fitting.taming import tamed
 from scalegmrf.progress import Meter
 
 MOST_STEPS = 160
@@ -96,6 +97,7 @@ class StartSearch:
     def _begin(self, partition: Partition) -> Run:
         steps, (_, X, weights), centres = self._steps, self._block, partition.centres
         assigned = hard_assignment(partition.label(X, 0), len(centres))
+        weights = tamed(X, weights, steps.taming)
         moments = steps.moments(summarise(X, weights, assigned, centres, steps.pattern), centres)
         iterate = steps.first_iterate(moments, schedule_for(steps).start_gap)
         return replace(
