@@ -48,6 +48,7 @@ def _jobs() -> list[Callable[[], object]]:
         partial(_fit_table, None, "float32"),
         partial(_fit_many_components, "float64"),
         partial(_fit_many_components, "float32"),
+        partial(_fit_many_components, "float64", "auto"),
         _fit_with_missing_values,
         _solve_hard_graphs,
         _restore_images,
@@ -73,11 +74,11 @@ def _fit_with_missing_values() -> None:
     model.impute(X, return_std=True)
 
 
-def _fit_many_components(dtype: str) -> None:
+def _fit_many_components(dtype: str, degrees_of_freedom: str | None = None) -> None:
     """Enough of them for the fit to screen and shortlist components, as a patch prior's does."""
     precision = sg.KnownSupport(sg.grid_support((6, 6), window=5))
     model = sg.GMRFMixture(100, precision=precision, max_iter=3, random_state=0, device="cpu")
-    model.fit(_rows(4000, 36, dtype))
+    model.set_params(degrees_of_freedom=degrees_of_freedom).fit(_rows(4000, 36, dtype))
 
 
 def _solve_hard_graphs() -> None:

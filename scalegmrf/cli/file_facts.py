@@ -39,7 +39,7 @@ def describe(path: str) -> dict[str, object]:
             "covariance type": model.covariance_type,
         }
     return {
-        "kind": "single Gaussian",
+        "kind": "single Student t" if np.isfinite(model.degrees_of_freedom_) else "single Gaussian",
         "variables": model.n_features_in_,
         "edges": np.count_nonzero(np.triu(model.precision_, 1)),
     }
@@ -78,8 +78,11 @@ def _checkpoint(record: Record) -> dict[str, object]:
 
 def _mixture(mixture: sg.GMRFMixture) -> dict[str, object]:
     edges = [mixture.graph(k).nnz // 2 for k in range(len(mixture.weights_))]
+    degrees = mixture.degrees_of_freedom_
+    tails = {"degrees of freedom": f"{degrees.min():.3g} to {degrees.max():.3g}"}
     return {
         "components": len(edges),
+        **(tails if np.isfinite(degrees).all() else {}),
         "variables": mixture.n_features_in_,
         "precision": "default" if mixture.precision is None else type(mixture.precision).__name__,
         "mean edges": f"{np.mean(edges):.1f}",
