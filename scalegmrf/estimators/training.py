@@ -35,6 +35,7 @@ from scalegmrf.fitting.settings import Settings
 from scalegmrf.fitting.steps import Steps
 from scalegmrf.fitting.streaming import Seen, absorb
 from scalegmrf.fitting.surveyed_rows import Data
+from scalegmrf.fitting.tail_audit import audit_tails
 from scalegmrf.precision.debiased import DebiasedGlasso
 from scalegmrf.progress import logger
 from scalegmrf.storage.checkpoints import Checkpoint
@@ -167,6 +168,7 @@ def _finished(run: Run, steps: Steps, problem: str | None) -> Fitted:
     (iterate, objective), stop = outcome(run), schedule.stop(run)
     iterate, bounds = steps.finish(iterate), schedule.lower_bounds(run)
     _warn_of_false_edges(iterate, steps)
+    _warn_of_heavy_tails(iterate, steps)
     assert stop is not None
     logger.info("EM stopped after %.3g passes: %s", schedule.passes(run), stop.value)
     is_whole = objective is not None and objective.is_whole
@@ -275,6 +277,14 @@ def _warn_of_false_edges(iterate: Iterate, steps: Steps) -> None:
     if steps.tests_edges and iterate.moments and steps.data.table.rows.transform is None:
         model = steps.settings.model
         for message in audit_edges(steps.data, iterate.parameters, model, iterate.moments):
+            warn(message)
+
+
+def _warn_of_heavy_tails(iterate: Iterate, steps: Steps) -> None:
+    """Only where our default fit of Gaussians sought clusters, which have means of their own."""
+    settings, is_patches = steps.settings, steps.data.table.rows.transform is not None
+    if settings.tails is None and not (settings.exact or settings.holds_means or is_patches):
+        for message in audit_tails(steps.data, iterate.parameters):
             warn(message)
 
 
