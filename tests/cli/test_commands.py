@@ -86,12 +86,14 @@ def test_info_describes_mixtures_and_single_gaussians(run):
     sg.GMRF(precision=sg.Dense()).fit(rows).save("single.npz")
     assert re.search(r"mean edges: +3.0", run("info mixture.npz"))
     assert re.search(r"edges: +3", run("info single.npz"))
+    sg.GMRFMixture(degrees_of_freedom=4).fit(rows).save("student.npz")
+    assert re.search(r"degrees of freedom: +4 to 4", run("info student.npz"))
     sg.GaussianMixture(covariance_type="diag").fit(rows).save("drop-in.npz")
     assert re.search(r"covariance type: +diag", run("info drop-in.npz"))
     assert "not a patch prior" in run("denoise photos out --prior mixture.npz", status=1)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_info_describes_a_checkpoint_of_any_version(run, version):
     shutil.copy(Path(__file__).parents[1] / f"fixtures/checkpoint-v{version}.npz", "fit.ckpt")
     assert re.search(r"checkpoint\n(.*\n)*iterations: +[1-9]", run("info fit.ckpt"))
