@@ -8,7 +8,7 @@ A repeated command carries on from each fit's checkpoint.
 """
 
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +45,7 @@ def patches(is_test: bool, count: int, quick: bool) -> np.ndarray:
     return X
 
 
-def measure(run: str, folder: Path, quick: bool) -> dict[str, float]:
+def measure(run: str, most_passes: int, folder: Path, quick: bool) -> dict[str, float]:
     family, n_components, count = run.split(":")
     model = sg.GMRFMixture(
         int(n_components),
@@ -53,6 +53,7 @@ def measure(run: str, folder: Path, quick: bool) -> dict[str, float]:
         degrees_of_freedom={"gaussian": None, "student": "auto"}[family],
         zero_mean=True,
         tol=_TOL,
+        max_iter=most_passes,
         checkpoint=folder / f"{run.replace(':', '-')}.npz",
         random_state=0,
         verbose=not quick,
@@ -74,12 +75,14 @@ def measure(run: str, folder: Path, quick: bool) -> dict[str, float]:
 def main() -> None:
     parser = parser_for(__doc__, "bsds300")
     parser.add_argument("--runs", nargs="+", default=RUNS, metavar="FAMILY:COMPONENTS:PATCHES")
+    parser.add_argument("--most-passes", type=int, default=100, metavar="N")
     arguments = parser.parse_args()
     folder, quick = output_folder(arguments), arguments.quick
     ledger = Ledger(folder / "bsds300.json")
     print("| Model | Training patches | Passes | Median ν | Nats |\n" + "|---" * 5 + "|")
     for run in ("gaussian:2:3000", "student:2:3000") if quick else arguments.runs:
-        found = ledger.get(run, lambda run=run: measure(run, folder, quick))
+        job = partial(measure, run, arguments.most_passes, folder, quick)
+        found = ledger.get(f"{run} in at most {arguments.most_passes} passes", job)
         family, n_components, count = run.split(":")
         print(
             f"| {n_components} {family} | {int(count):,} | {found['passes']} "

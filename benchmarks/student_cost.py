@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 import scalegmrf as sg
-from examples.bsds import parser_for, photographs
+from examples.bsds import output_folder, parser_for, photographs
 from scalegmrf.em.e_step.interface import Request
 from scalegmrf.em.scoring.responsibilities import NEGLIGIBLE
 from scalegmrf.em.statistics import Pattern
@@ -62,13 +62,16 @@ def measure(X: np.ndarray, n_components: int, degrees: str | None) -> tuple[floa
 
 
 def main() -> None:
-    quick = parser_for(__doc__, "student_cost").parse_args().quick
+    arguments = parser_for(__doc__, "student_cost").parse_args()
+    quick = arguments.quick
     warnings.simplefilter("ignore", ConvergenceWarning)
     X, n_components = patches(2000 if quick else 100_000, quick), 2 if quick else 200
     gaussian, student = (measure(X, n_components, degrees) for degrees in (None, "auto"))
-    print("| CPU µs a patch | Gaussian | Student t | Ratio |\n" + "|---" * 4 + "|")
+    lines = ["| CPU µs a patch | Gaussian | Student t | Ratio |", "|---" * 4 + "|"]
     for name, before, after in zip(("Iteration", "E-step"), gaussian, student, strict=True):
-        print(f"| {name} | {before:.1f} | {after:.1f} | {after / before:.2f} |")
+        lines.append(f"| {name} | {before:.1f} | {after:.1f} | {after / before:.2f} |")
+    print(table := "\n".join(lines))
+    (output_folder(arguments) / "student_cost.md").write_text(table + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":
