@@ -15,7 +15,7 @@ from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Parameters
 from scalegmrf.em.spacing import Spacing
 
-_RELATIVE_FLOOR = 1e-6  # scikit-learn's reg_covar, for columns of unit variance
+RELATIVE_FLOOR = 1e-6  # scikit-learn's reg_covar, for columns of unit variance
 # Above the rounding errors of a variance, as shares of that variance and of the squared mean.
 _OF_VARIANCE, _OF_SQUARED_MEAN = 1e-10, 1e-24
 
@@ -105,9 +105,9 @@ class RelativeFloor(Floor):
             squares = self.spacing.widths**2
             variances = np.minimum(variances, np.maximum(np.sort(variances, axis=0)[-2], squares))
             overall = np.minimum(overall, squares)
-        floor = _RELATIVE_FLOOR * (weights @ variances) + _OF_SQUARED_MEAN * overall
+        floor = RELATIVE_FLOOR * (weights @ variances) + _OF_SQUARED_MEAN * overall
         # A column that is constant throughout has no unit to be relative to, and takes 1.
-        return np.asarray(np.where(varies, floor, _RELATIVE_FLOOR) + rounding)
+        return np.asarray(np.where(varies, floor, RELATIVE_FLOOR) + rounding)
 
 
 def collapsed(moments: Moments, floors: np.ndarray) -> np.ndarray:

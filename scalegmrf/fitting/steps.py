@@ -10,7 +10,7 @@ from scalegmrf.em.diagonal_splits import pull_apart_diagonals
 from scalegmrf.em.e_step.choice import e_step_for
 from scalegmrf.em.e_step.interface import EStep, Request, Summary
 from scalegmrf.em.e_step.listing import Listing, Reading
-from scalegmrf.em.floors import Floor
+from scalegmrf.em.floors import RELATIVE_FLOOR, Floor
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.moves import Moves, pull_apart
 from scalegmrf.em.parameters import Parameters
@@ -109,9 +109,12 @@ class Steps:
         return Taming.of(*as_block(sample)[1:])
 
     @property
-    def is_one_student_t(self) -> bool:
-        """Unlike one Gaussian it can shrink onto a pile, and no other holds the floor up."""
-        return self.settings.tails is not None and self.settings.n_components == 1
+    def lone_spreads(self) -> np.ndarray | None:
+        """(n,): the columns' spreads, if the model is one Student t.
+
+        Unlike one Gaussian it can shrink onto a pile, and no other component holds the floor up.
+        """
+        return self.taming.scale if self.settings.n_components == 1 and self.taming else None
 
     def blur(self, moments: Moments) -> np.ndarray:
         """As ``Floor.blur``. Components that share a covariance share the least."""
@@ -162,7 +165,9 @@ class Steps:
         settings, moments, signatures = self.settings, moves.leap or found.moments, found.signatures
         floor, previous = self.blur(moments), iterate.parameters
         if iterate.floor is not None:  # within a run, only a rise could lower the objective
-            floor = iterate.floor if self.is_one_student_t else np.minimum(floor, iterate.floor)
+            if self.lone_spreads is not None:
+                floor = np.maximum(floor, RELATIVE_FLOOR * self.lone_spreads**2)
+            floor = np.minimum(floor, iterate.floor)
         if moves:
             moments = moves.applied_to(moments)
             if not moves.cuts:
@@ -259,8 +264,8 @@ class Steps:
         parameters, warnings = best_parameters(
             moments, floors, previous, allowed_gap, evidence or self.evidence, self.settings, *where
         )
-        if self.is_one_student_t and self.taming is not None:
-            warnings += shrunken_columns(moments, floors, self.taming.scale)
+        if self.lone_spreads is not None:
+            warnings += shrunken_columns(moments, floors, self.lone_spreads)
         return Iterate(parameters, moments, floor, allowed_gap > 0, warnings=tuple(warnings))
 
     def _sampling_loss(self, parameters: Parameters, moments: Moments, n_rows: int) -> float:

@@ -125,6 +125,14 @@ def test_a_wild_cell_or_a_constant_column_is_no_collapse(reg_covar):
     assert 0.5 < np.linalg.inv(model.precision_)[1, 1] < 3
 
 
+def test_a_gaussian_that_a_wild_cell_has_swollen_shrinks_back_as_a_student_t():
+    rows, _ = clusters(degrees=(5,))
+    rows[3, 1] = 1e9
+    model = sg.GMRFMixture(precision=sg.Dense(), warm_start=True).fit(rows)
+    model.set_params(degrees_of_freedom=5).fit(rows)
+    assert np.linalg.inv(model.precisions_[0])[1, 1] < 3
+
+
 def test_a_stream_of_tiny_batches_ends_near_the_whole_fit():
     rows, _ = clusters(900, 4, degrees=(3,))
     whole, stream = (
