@@ -7,13 +7,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
-from scipy.sparse.linalg import LinearOperator, cg, lsqr
+from scipy import fft, sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, lsqr
 
 from scalegmrf.imaging.epll.patch_step import Effort
 from scalegmrf.imaging.epll.splitting import Evidence, Filter, Passes, Splitting
 
-_CG_STEPS = 8  # each solve starts from the last; 30 steps gained under 0.05 dB
+_FIT_STEPS, _FIT_TOLERANCE = 50, 0.5  # on the working scale; each fit starts from the last
+_LAST_FIT_STEPS, _LAST_FIT_TOLERANCE = 1000, 0.01
+# Of the last level: the estimate's error where it was measured. Tuned on BSDS500's training images.
+_LAST_ERROR = 1 / 3
+_EXCESS_WEIGHT = 3  # the estimate follows the noise in part, so its misfit understates its error
+_FAINTEST = 1e-5  # squared, it is near what conjugate gradients can resolve
+_PROBES_SPREAD = 5  # by chance, the norms of equal columns come out up to this far apart
+_FAINT_CHANNEL = 0.25  # of the greatest gain
 _N_PROBES = 4
 _START_STEPS = 30
 _KNEE = 0.015  # cycles per pixel; the start takes an image's spectrum to fall as 1/f above this
@@ -35,6 +42,11 @@ class Measurement:
     operator: LinearOperator
     values: np.ndarray
     share: float
+    faintest: float
+
+    def evidence(self, sigma: float) -> Evidence:
+        """With noise of deviation ``sigma`` in the values."""
+        return Evidence(sigma, self.share, self.faintest)
 
     def residual(self, image: np.ndarray) -> np.ndarray:
         """What ``image`` leaves unexplained."""
@@ -45,18 +57,44 @@ def gain_and_share(operator: LinearOperator) -> tuple[float, float]:
     """Those that ``Evidence`` defines, found with a few random images."""
     images = np.random.default_rng(0).choice([-1.0, 1.0], (_N_PROBES, operator.shape[1]))
     seen = [operator.matvec(image) for image in images]
-    size = np.linalg.norm(seen)
+    if (size := np.linalg.norm(seen)) == 0:
+        return 0.0, 0.0
     gain = np.linalg.norm([operator.rmatvec(values / size) for values in seen])
     return float(gain), float((size / gain) ** 2 / images.size)
+
+
+def faintest_of(operator: LinearOperator) -> float:
+    """About the least norm of a column over the greatest, without columns of zeros."""
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (4 * _N_PROBES, operator.shape[0]))
+    norms = np.sqrt(sum(operator.rmatvec(probe) ** 2 for probe in probes))
+    ratio = norms[norms > _FAINTEST * norms.max()].min() / norms.max()
+    return float(min(_PROBES_SPREAD * ratio, 1))
 
 
 def smooth_start(
     operator: LinearOperator, values: np.ndarray, shape: tuple[int, ...], sigma: float
 ) -> np.ndarray:
-    """A smooth image that roughly explains ``values``, in whatever units they imply.
+    """A smooth image that roughly explains ``values``, in whatever units they imply."""
+    start = _smooth_fit(operator, values, shape, sigma)
+    if shape[3] == 1:
+        return start
+    # A few steps do not reach a channel that is measured faintly, so it gets steps of its own.
+    pixels = sparse.eye_array(start.size, format="csc")
+    parts = [operator @ aslinearoperator(pixels[:, c :: shape[3]]) for c in range(shape[3])]
+    gains = np.array([gain_and_share(part)[0] for part in parts])
+    for c in np.argsort(-gains):
+        if _FAINTEST < gains[c] / gains.max() < _FAINT_CHANNEL:
+            rest = values - operator.matvec(start.ravel())
+            start[..., [c]] += _smooth_fit(parts[c], rest, (*shape[:3], 1), sigma)
+    return start
 
-    Least squares in cosines that are weighted by 1/f finds the low frequencies first. Stopping it
-    early, or at the noise, thus interpolates, and needs no weight that would depend on the units.
+
+def _smooth_fit(
+    operator: LinearOperator, values: np.ndarray, shape: tuple[int, ...], sigma: float
+) -> np.ndarray:
+    """Least squares in cosines that are weighted by 1/f, which finds the low frequencies first.
+
+    Stopping early, or at the noise, thus interpolates, and needs no weight that depends on units.
     """
     rows, columns = (np.arange(side) / (2 * side) for side in shape[1:3])
     weights = 1 / (np.hypot(rows[:, None], columns)[..., None] + _KNEE)
@@ -85,11 +123,13 @@ class LeastSquares:
     """The fit, by conjugate gradients on the step away from the anchor.
 
     That step is made of rows of the operator however early the solve stops, so what is not
-    measured stays as the prior left it.
+    measured stays as the prior left it. A preconditioner would spoil that.
     """
 
-    def __init__(self, measurement: Measurement) -> None:
-        self._measurement = measurement
+    def __init__(
+        self, measurement: Measurement, n_steps: int = _FIT_STEPS, tolerance: float = _FIT_TOLERANCE
+    ) -> None:
+        self._measurement, self._n_steps, self._tolerance = measurement, n_steps, tolerance
         self._step: np.ndarray | None = None
 
     def __call__(self, _estimate: np.ndarray, anchor: np.ndarray, penalty: float) -> np.ndarray:
@@ -98,9 +138,24 @@ class LeastSquares:
             (anchor.size, anchor.size), lambda x: A.rmatvec(A.matvec(x)) + penalty * x, dtype=float
         )
         pull = A.rmatvec(self._measurement.residual(anchor))
-        step, _ = cg(normal, pull, self._step, rtol=1e-3, maxiter=_CG_STEPS)
+        # No eigenvalue is below the penalty, so this bounds the error even where A is faint.
+        enough = penalty * self._tolerance * anchor.size**0.5
+        step, _ = cg(normal, pull, self._step, rtol=1e-13, atol=enough, maxiter=self._n_steps)
         self._step = step
         return anchor + step.reshape(anchor.shape)
+
+
+def with_fine_detail(measurement: Measurement, estimate: np.ndarray, sigma: float) -> np.ndarray:
+    """``estimate``, with the detail that the data show but that is too faint for the last filter.
+
+    That filter's level stays far above a small σ, since it has to fill in what was not measured.
+    """
+    evidence = replace(measurement.evidence(sigma), share=1)
+    # Where the estimate misses the data by more than their noise, its error is evidently greater.
+    excess = max(np.mean(measurement.residual(estimate) ** 2) - sigma**2, 0)
+    error = np.hypot(_LAST_ERROR * evidence.last_level, _EXCESS_WEIGHT * excess**0.5)
+    fit = LeastSquares(measurement, _LAST_FIT_STEPS, _LAST_FIT_TOLERANCE)
+    return fit(estimate, estimate, evidence.penalty(error))
 
 
 def noise_of(
@@ -117,7 +172,7 @@ def noise_of(
     runs = [(twin, LeastSquares(twin), Splitting(start, filtered)) for twin in twins]
     sigma = _FIRST_GUESS
     for turn in range(NOISE_PLAN.n_passes):
-        evidence = Evidence(sigma, measurement.share)
+        evidence = measurement.evidence(sigma)
         level = max(_FIRST_LEVEL * _LEVEL_RATIO**turn, evidence.last_level)
         penalty = evidence.penalty(level) * measurement.share**_CAUTION
         for _, fit, splitting in runs:

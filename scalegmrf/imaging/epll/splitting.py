@@ -47,6 +47,8 @@ class Evidence:
     """The noise's deviation over the gain, which is that in the image's own units."""
     share: float
     """Of the image's directions, those that are measured: Σs² over the gain² and the pixels."""
+    faintest: float = 1.0
+    """How strongly the most faintly measured pixels are seen, relative to the strongest."""
 
     @property
     def last_level(self) -> float:
@@ -56,7 +58,7 @@ class Evidence:
     def penalty(self, level: float) -> float:
         """The weight of an estimate whose error is ``level``, against that of the data."""
         weight = self.share**_WEIGHT_POWER
-        return weight * (max(self.sigma, _SMALLEST_SIGMA) / level) ** 2
+        return weight * (max(self.sigma, _SMALLEST_SIGMA * self.faintest) / level) ** 2
 
     def most_handed_back(self, level: float) -> float:
         """Noise that is handed back piles up, and must stay within what the filter expects.

@@ -11,17 +11,20 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from scalegmrf.engine.runners.runner import Runner
+from scalegmrf.errors import warn
 from scalegmrf.imaging.axes import ChannelAxis, ImageAxes
 from scalegmrf.imaging.calibration.calibration import calibrate
 from scalegmrf.imaging.epll.reconstruction import (
     NOISE_PLAN,
     LeastSquares,
     Measurement,
+    faintest_of,
     gain_and_share,
     noise_of,
     smooth_start,
+    with_fine_detail,
 )
-from scalegmrf.imaging.epll.splitting import PLANS, Evidence, Filter, Passes, alternate
+from scalegmrf.imaging.epll.splitting import PLANS, Filter, Passes, alternate
 from scalegmrf.imaging.noise.noise_model import white_noise
 from scalegmrf.imaging.noise.noise_reports import report_noise
 from scalegmrf.imaging.pixels import WORKING_RANGE
@@ -32,8 +35,9 @@ from scalegmrf.imaging.restoration.tile_restoration import choose_plan, patch_st
 from scalegmrf.progress import progress
 from scalegmrf.scalar_checks import check_count, check_number
 
-# Scaling a channel scales its columns of the operator, and the fit would neglect far smaller ones.
-_MOST_IMBALANCE = 16
+_MOST_IMBALANCE = 3e4  # of the channels' ranges; it gives a flat channel a unit that the fit sees
+# A result may miss the values by this many σ, or by this much on the working scale.
+_MOST_MISFIT, _NEGLIGIBLE = 2, 0.1
 
 
 def reconstruct(
@@ -144,7 +148,9 @@ class _Problem:
         scaled = operator @ aslinearoperator(sparse.diags_array(self._unit.ravel()))
         self._gain, share = gain_and_share(scaled)
         above_black = values - operator.matvec(self._black.ravel())
-        self._measurement = Measurement(scaled / self._gain, above_black / self._gain, share)
+        self._measurement = Measurement(
+            scaled / self._gain, above_black / self._gain, share, faintest_of(scaled)
+        )
 
     def noise(self, pool: Executor, on_pass: Callable[[], None]) -> float:
         """The deviation of the noise, in the units of the measured values."""
@@ -156,10 +162,17 @@ class _Problem:
     ) -> np.ndarray:
         """The image's planes, in its own units."""
         fit = LeastSquares(self._measurement)
-        evidence = Evidence(sigma / self._gain, self._measurement.share)
+        evidence = self._measurement.evidence(sigma / self._gain)
         estimate = alternate(self._start, fit, self._filter(plan, pool), evidence, plan, on_pass)
-        if sigma == 0:  # Exact data have the last word.
-            estimate = fit(estimate, estimate, evidence.penalty(evidence.last_level))
+        estimate = with_fine_detail(self._measurement, estimate, evidence.sigma)
+        misfit = np.sqrt(np.mean(self._measurement.residual(estimate) ** 2))
+        if misfit > max(_MOST_MISFIT * evidence.sigma, _NEGLIGIBLE):
+            warn(
+                f"the result misses the measured values by {misfit * self._gain:.3g}, although "
+                f"sigma is {sigma:.3g}. If the image has a phase, give dtype=complex. Otherwise "
+                "sigma may be too small (rounding is noise too; leave sigma out to have it "
+                "estimated), or the operator may not be the one that made the values"
+            )
         return self._black + self._unit * estimate
 
     def _filter(self, plan: Passes, pool: Executor) -> Filter:

@@ -4,7 +4,7 @@ import numpy as np
 import pylops
 import pytest
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 import scalegmrf as sg
 from scalegmrf.imaging.epll.blur import Blur
@@ -112,11 +112,61 @@ def test_colours_help_each_other_along_any_axis():
     assert psnr(image, clean) > psnr(restore(channel_axis=None), clean) + 2
 
 
-def test_a_very_faint_channel_is_not_lost():
-    both = sparse.block_diag([HALVE, HALVE])
-    measured = np.r_[HALVED, HALVED / 2000]
+@pytest.mark.parametrize(("unit", "gain"), [(1e-4, 1), (1, 1e-3)])
+def test_a_faint_channel_is_restored_as_it_would_be_alone(unit, gain):
+    both = sparse.block_diag([HALVE, gain * HALVE])
+    measured = np.r_[HALVE @ SMALL.T.ravel(), HALVED * unit * gain]
     _, faint = reconstruct(measured, both, (2, 24, 24), sigma=0, channel_axis=0)
-    np.testing.assert_allclose(HALVE @ (2000 * faint.ravel()), HALVED, rtol=0.03)
+    assert psnr(faint / unit, SMALL) > psnr(doubled(0), SMALL) - 0.3
+
+
+def test_a_flat_channel_does_not_harm_another():
+    both, measured = sparse.block_diag([HALVE, HALVE]), np.r_[HALVED, np.zeros(144)]
+    image, flat = reconstruct(measured, both, (2, 24, 24), sigma=0, channel_axis=0)
+    assert psnr(image, doubled(0)) > 50
+    np.testing.assert_allclose(flat, 0, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("clean", "gains"),
+    [(SMALL, np.geomspace(1, 0.01, 24)), (color(24) / 1, [1, 0.1, 0.01])],
+    ids=["vignette", "colours"],
+)
+def test_uneven_gains_are_divided_out(clean, gains):
+    operator = sparse.diags_array(np.broadcast_to(gains, clean.shape).ravel())
+    assert psnr(reconstruct(clean * gains, operator, clean.shape, sigma=0), clean) > 70
+
+
+def test_dividing_rows_by_their_deviations_beats_ignoring_them():
+    rng = np.random.default_rng(0)
+    deviations = rng.lognormal(2.5, 1, SMALL.size)
+    noisy = rng.normal(SMALL.ravel(), deviations)
+    whitened = noisy / deviations, sparse.diags_array(1 / deviations), SMALL.shape
+    plain = reconstruct(noisy, sparse.eye_array(SMALL.size), SMALL.shape)
+    assert psnr(reconstruct(*whitened, sigma=1), SMALL) > psnr(plain, SMALL) + 2
+
+
+@pytest.mark.parametrize(("sigma", "star"), [(0.002, 0), (0.25, 0), (1, 0), (3, 0), (5, 1e5)])
+def test_the_result_is_no_worse_than_a_direct_measurement(sigma, star):
+    clean = SMALL.copy()
+    clean[5, 7] += star
+    noisy = np.random.default_rng(0).normal(clean, sigma)
+    image = reconstruct(noisy, sparse.eye_array(clean.size), clean.shape, sigma=sigma)
+    assert np.std(image - clean) < 1.01 * np.std(noisy - clean)
+
+
+def test_precise_gradients_are_integrated_as_well_as_by_least_squares():
+    gradient = pylops.Gradient(SMALL.shape, kind="forward")
+    measured = np.random.default_rng(0).normal(gradient @ SMALL.ravel(), 0.1)
+    image = reconstruct(measured, gradient, SMALL.shape, sigma=0.1)
+    assert np.std(image - SMALL) < 1.05 * np.std(lsqr(gradient, measured)[0] - SMALL.ravel())
+
+
+def test_a_result_that_misses_the_measurement_gets_a_warning():
+    operator = pylops.signalprocessing.FFT2D(SMALL.shape)
+    measured = operator @ (SMALL * np.exp(1j * np.linspace(0, 3, 24))).ravel()
+    with pytest.warns(UserWarning, match="misses the measured values.*dtype=complex"):
+        reconstruct(measured, operator, SMALL.shape, sigma=2)
 
 
 def test_a_prior_of_ones_own_is_used(grey_prior, color_prior):
