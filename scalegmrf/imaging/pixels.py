@@ -192,11 +192,15 @@ class Scale:
         """Which ``data_range`` to give, if values from ``low`` to ``high`` fill little of this."""
         if high <= 0 or not self._is_underfilled(min(low, 0), high):
             return None
-        return f"{high:.3g}" if self.dtype.kind == "f" else str(2 ** int(high).bit_length() - 1)
+        span = high - min(low, 0)
+        return f"{span:.3g}" if self.dtype.kind == "f" else str(2 ** int(span).bit_length() - 1)
 
     def _misfit(self, low: float, high: float) -> float:
         """By what factors the values' contrast, and their reach from black, miss half the range."""
-        sizes = high - low, max(high, self.black) - min(low, self.black)
+        # Signed integers start from zero. From their dtype's least, any would reach half the range.
+        is_signed = self.dtype.kind == "i" and self == Scale.of(self.dtype, None)
+        black = 0 if is_signed else self.black
+        sizes = high - low, max(high, black) - min(low, black)
         return sum(abs(math.log(2 * size / self.span)) for size in sizes if size > 0)
 
     def _is_underfilled(self, low: float, high: float) -> bool:

@@ -165,3 +165,13 @@ def test_the_version_2_fixtures_keep_their_values_and_units():
     stored = sg.load(FIXTURES / "prior-v2.npz")
     assert (stored.patch_shape, stored.channel_ranges) == ((2, 2, 2), ranges)
     assert stored.score(store) == pytest.approx(sg.fit_patch_prior(store, 1).score(store), abs=1e-3)
+
+
+def test_signed_values_are_restored_in_the_range_that_was_advised_for_them(tmp_path):
+    signed = np.interp(grey(32), (grey(32).min(), grey(32).max()), (-900, 900)).astype("i2")
+    with pytest.warns(UserWarning, match="give data_range=2047"):
+        sg.extract_patches([signed], tmp_path / "a", 200, color="gray")
+    patches = sg.extract_patches([signed], tmp_path / "b", 600, color="gray", data_range=2047)
+    prior = sg.fit_patch_prior(patches, 1, random_state=0)
+    denoise = partial(sg.denoise, with_noise(signed, 100).astype("i2"), prior, 100, quality="fast")
+    assert np.array_equal(denoise(), denoise(data_range=2047))
