@@ -125,3 +125,15 @@ def test_a_kernel_with_a_pedestal_or_far_off_centre_is_questioned(kernel, doubt)
 )
 def test_ordinary_kernels_are_only_normalised(kernel):
     np.testing.assert_allclose(as_kernel(kernel, (64, 64)), kernel / kernel.sum())
+
+
+@pytest.mark.parametrize(
+    "kernel", [[1, 0, 0, 0, 0, 0, 1], [1, *[0] * 9, 0.9], [1, 3, *[0] * 15, 3, 1]]
+)
+def test_a_double_image_is_not_off_centre(kernel):
+    as_kernel([kernel], (64, 64))
+
+
+def test_a_low_floor_is_found_under_the_wings_of_a_tight_crop():
+    with pytest.warns(UserWarning, match="floor of about 0.03"):
+        as_kernel(BELL[6:-6, 6:-6] + 0.03, (64, 64))
