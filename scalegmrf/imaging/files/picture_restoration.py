@@ -53,6 +53,8 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
     values = data_values(picture)
     if picture.stack_axes or "data" in picture.roles or picture.channel_axis != "auto":
         arguments["channel_axis"] = -1
+    if "mask" in arguments and arguments["mask"].shape != values.shape:
+        arguments["mask"] = _like_data_values(arguments["mask"], picture)
     gaps = find_gaps(values, picture.no_data)
     findings: list[str] = []
     with reporting_noise(findings.append):
@@ -70,6 +72,14 @@ def restore_picture(picture: Picture, restore: Restoration) -> tuple[Picture, li
         np.copyto(restored, values, where=is_marked)
     set_data_values(result, restored)
     return result, findings
+
+
+def _like_data_values(mask: np.ndarray, picture: Picture) -> np.ndarray:
+    """A mask that has the file's own shape, with its axes in the order of ``data_values``."""
+    pixels = np.moveaxis(mask, -3, -1) if picture.is_planar and mask.ndim > 2 else mask
+    if mask.ndim > 2 and pixels.shape == picture.pixels.shape:
+        return data_values(replace(picture, pixels=pixels))
+    return mask
 
 
 def doubt_about_alpha(picture: Picture) -> str | None:

@@ -4,7 +4,9 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 from scalegmrf.imaging.files.file_restoration import restore_file, restore_folder
@@ -54,3 +56,13 @@ def test_the_next_run_clears_what_a_kill_left(tmp_path, source, is_folder):
     else:
         restore_file(source, out / "a.png", COPY, overwrite=False)
     assert sorted(path.name for path in out.iterdir()) == ["a.png", "a.png.mine.partial"]
+
+
+@pytest.mark.parametrize("layout", [{"imagej": True}, {"photometric": "rgb", "planarconfig": 2}])
+def test_a_mask_may_have_the_shape_of_the_file(tmp_path, layout):
+    mask = np.random.default_rng(0).random((3, 8, 9)) < 0.5
+    np.save(tmp_path / "mask.npy", mask)
+    tifffile.imwrite(tmp_path / "a.tif", np.ones(mask.shape, "u1"), **layout)
+    erase = Restoration(lambda x, mask, **_: x * ~mask, {}, {"mask": str(tmp_path / "mask.npy")})
+    restore_file(tmp_path / "a.tif", tmp_path / "b.tif", erase, overwrite=True)
+    assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), ~mask)
