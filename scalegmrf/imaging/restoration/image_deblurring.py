@@ -21,6 +21,7 @@ from scalegmrf.imaging.restoration.blurred_noise import noise_under_blur, sharp_
 from scalegmrf.imaging.restoration.deblurring import PLANS, deblur_tile
 from scalegmrf.imaging.restoration.even_noise import EvenNoise
 from scalegmrf.imaging.restoration.image_job import ImageJob, masked_like
+from scalegmrf.imaging.restoration.stray_values import without_strays
 from scalegmrf.imaging.restoration.tile_restoration import choose_plan, patch_step, restore_into
 
 
@@ -40,7 +41,8 @@ def deblur(
 ) -> np.ndarray:
     """Undo a known blur, under noise that may depend on brightness, as that of photon counts does.
 
-    If the image has no negative value, neither has the result.
+    If the image has no negative value, neither has the result. Far values that the blur cannot
+    have produced, such as hot pixels or a fill value, are neither read nor changed.
 
     Parameters
     ----------
@@ -64,6 +66,7 @@ def deblur(
     plan = choose_plan(PLANS, quality)
     job = ImageJob.of(image, channel_axis, prior, n_threads)
     spread = as_kernel(kernel, job.planes[0].shape)
+    job = replace(job, planes=[without_strays(plane, spread) for plane in job.planes])
     is_estimated = sigma is None and noise is None
     calibration = job.calibrate(
         job.planes, sigma=0 if is_estimated else sigma, noise=noise, data_range=data_range

@@ -9,21 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scalegmrf.imaging.axes import ChannelAxis
-from scalegmrf.imaging.calibration.calibration import (
-    Calibration,
-)
+from scalegmrf.imaging.calibration.calibration import Calibration, calibrate
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
 from scalegmrf.imaging.epll import inpainting
 from scalegmrf.imaging.epll.splitting import PLANS
 from scalegmrf.imaging.epll.tiles import ALIGNMENT, Tile, tiles
 from scalegmrf.imaging.prior import PatchPrior
 from scalegmrf.imaging.restoration.image_job import ImageJob, checked_image
+from scalegmrf.imaging.restoration.stray_values import without_strays
 from scalegmrf.imaging.restoration.tile_restoration import (
     choose_plan,
     patch_step,
     restore_into,
     to_working,
 )
+
+_JUDGED_SIDE = 1024
 
 
 def inpaint(
@@ -47,7 +48,7 @@ def inpaint(
         masked pixels of a masked array are filled too.
     mask : (height, width), or the image's shape with or without its channels; true or nonzero
         where a value is missing. With the channels, each has its own holes, as in a colour mosaic.
-        The image's values there are never read, and may be NaN.
+        The image's values there are never read, and may be NaN. Alpha is kept, unless it is NaN.
 
     Examples
     --------
@@ -58,7 +59,8 @@ def inpaint(
     True
     """
     plan = choose_plan(PLANS, quality)
-    job = ImageJob.of(_with_holes(image, mask, channel_axis), channel_axis, prior, n_threads)
+    holed = _with_holes(image, mask, channel_axis)
+    job = ImageJob.of(holed, channel_axis, prior, n_threads)
     if any(np.ma.getmaskarray(plane).all(axis=(0, 1)).any() for plane in job.planes):
         raise ValueError(
             "mask marks every pixel of a channel as missing; it must be true only at the holes"
@@ -67,7 +69,11 @@ def inpaint(
         # The refinement learns how an image's colours go together. Where whole pixels are missing
         # it gains only 0.1 dB, and unlike the patch step it cannot skip the parts without holes.
         plan = replace(plan, search=None)
-    calibration = job.calibrate(job.planes, sigma=0, data_range=data_range)
+    job = replace(job, planes=[without_strays(plane) for plane in job.planes])
+    is_rgb = job.axes.is_photograph or (prior is None and _looks_like_rgb(job.planes))
+    calibration = calibrate(
+        job.planes, prior=prior, sigma=0, data_range=data_range, is_photograph=is_rgb
+    )
 
     def fill(
         result: np.ndarray,
@@ -92,17 +98,40 @@ def inpaint(
         for group in calibration.separate_groups if parts else []:
             backdrop = _backdrop(plane, group, calibration)
             tasks += [partial(fill, result, plane, backdrop, group, tile) for tile in parts]
-    return job.run("Inpainting", tasks, verbose)
+    filled = job.run("Inpainting", tasks, verbose)
+    np.copyto(filled, holed.data, where=~holed.mask)  # Stray values were filled too.
+    n_colors = job.axes.n_data_channels(filled.shape)
+    if job.axes.is_photograph and n_colors < filled.shape[-1]:
+        _fill_alpha(filled[..., n_colors:], holed.mask[..., n_colors:])
+    return filled
 
 
-def _with_holes(image: ArrayLike, mask: ArrayLike, channel_axis: ChannelAxis) -> np.ndarray:
+def _looks_like_rgb(planes: list[np.ndarray]) -> bool:
+    """Whether three channels go together as colours do, once the holes no longer hide it."""
+    plane = planes[len(planes) // 2]
+    if plane.shape[2] != 3:
+        return False
+    top, left = (max(side - _JUDGED_SIDE, 0) // 2 for side in plane.shape[:2])
+    part = plane[top : top + _JUDGED_SIDE, left : left + _JUDGED_SIDE]
+    rough = inpainting.smooth_fill(np.ma.filled(part, 0).astype(float), np.ma.getmaskarray(part))
+    return calibrate([rough], sigma=0).groups[0].is_color
+
+
+def _fill_alpha(alpha: np.ndarray, holes: np.ndarray) -> None:
+    """Interpolate where a hole has no alpha. Any that it has is kept, as all alpha is."""
+    if (wanted := holes & ~np.isfinite(alpha)).any():
+        alpha[wanted] = inpainting.smooth_fill(alpha.astype(float), ~np.isfinite(alpha))[wanted]
+
+
+def _with_holes(image: ArrayLike, mask: ArrayLike, channel_axis: ChannelAxis) -> np.ma.MaskedArray:
     """The image as a masked array, with the holes of ``mask`` added to any of its own."""
     pixels, axes = checked_image(image, channel_axis)
     flags = np.asarray(mask)
     others = tuple(side for at, side in enumerate(pixels.shape) if at != axes.channels)
-    if flags.shape not in (others[-2:], others, pixels.shape) or flags.dtype.kind not in "buif":
+    shapes = dict.fromkeys([others[-2:], others, pixels.shape])
+    if flags.shape not in shapes or flags.dtype.kind not in "buif":
         raise ValueError(
-            f"mask must be boolean with shape {others[-2:]}, as the image is, "
+            f"mask must be boolean with shape {' or '.join(map(str, shapes))}, as the image is, "
             f"not {flags.dtype} with shape {flags.shape}"
         )
     if axes.channels is not None and flags.shape != pixels.shape:

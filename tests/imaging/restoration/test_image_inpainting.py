@@ -30,3 +30,17 @@ def test_equal_channels_with_different_holes_keep_their_known_values():
 def test_a_channel_with_no_known_value_is_an_error():
     with pytest.raises(ValueError, match="every pixel of a channel"):
         sg.inpaint(color(32), SCATTERED | [False, True, False])
+
+
+def test_a_mosaic_is_filled_as_colour_when_its_channel_axis_is_given():
+    holes = ~bayer(32)
+    mosaic = color(32) * ~holes
+    given = sg.inpaint(mosaic, holes, channel_axis=-1, quality="fast")
+    assert np.array_equal(given, sg.inpaint(mosaic, holes, quality="fast"))
+
+
+def test_alpha_is_filled_where_a_hole_has_none():
+    holes = SCATTERED[..., 0]
+    image = np.dstack([color(32) / 255, np.full((32, 32), 0.5)])
+    image[holes] = np.nan
+    assert np.allclose(sg.inpaint(image, holes, quality="fast")[..., 3], 0.5)
