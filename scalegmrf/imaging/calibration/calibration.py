@@ -108,7 +108,7 @@ def calibrate(
     elif groups[0].is_color:
         units = [whole.units(scale, may_stretch, scales[0])] * n_channels
     if sigma is not None:
-        _check_units_of_sigma(sigma, [unit.scale for unit in units], scale)
+        _check_units_of_sigma(sigma, [unit.scale for unit in units], scale, whole.body)
     return Calibration(tuple(units), groups, given or _estimate(samples, units, groups[0].is_color))
 
 
@@ -179,12 +179,12 @@ def has_equal_channels(plane: np.ndarray) -> bool:
     return not has_own_masks and bool(np.ma.allequal(plane[..., 1:], plane[..., :1]))
 
 
-def _check_units_of_sigma(sigma: float, scales: Sequence[Scale], rule: Scale) -> None:
+def _check_units_of_sigma(sigma: float, scales: Sequence[Scale], rule: Scale, body: float) -> None:
     span = max(scale.span for scale in scales)
     if rule.dtype.kind == "f":
-        # Floats on 0 to 255 with a σ that was meant for 0 to 1.
+        # Floats on 0 to 255 with a σ that was meant for 0 to 1. A few stars do not make them so.
         is_plausible = sigma <= max(span, rule.span) and not (
-            span > rule.span and 0 < sigma < span / 1000
+            min(span, body) > rule.span and 0 < sigma < span / 1000
         )
     else:
         is_plausible = sigma <= rule.span and not 0 < sigma < 0.5

@@ -107,6 +107,11 @@ class ValueSample:
                 return low, high
         return self.low, self.high
 
+    @property
+    def body(self) -> float:
+        """The range of the middle values, on which even a crowd of stars has no effect."""
+        return float(np.ptp(np.quantile(self._without_borders, (0.2, 0.8))))
+
     def tame_limits(self, scale: Scale, may_stretch: bool) -> tuple[float, float]:
         """Values beyond these are wild. How far out they lie has no say in the limits."""
         values = inside = self._without_borders

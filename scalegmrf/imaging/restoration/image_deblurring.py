@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scalegmrf.imaging.axes import ChannelAxis
 from scalegmrf.imaging.calibration.calibration import Calibration
 from scalegmrf.imaging.calibration.channel_groups import ChannelGroup
+from scalegmrf.imaging.calibration.plausibility import check_contrast
 from scalegmrf.imaging.epll.blur import Blur
 from scalegmrf.imaging.epll.tiles import MARGIN, Tile, tiles
 from scalegmrf.imaging.noise.noise_model import NoiseModel, joined
@@ -109,6 +110,8 @@ def deblur(
                 found = NoiseModel(
                     given.values[channels], given.sigmas[channels], given.spectra[channels]
                 )
+            if may_stretch:
+                check_contrast(plane, channels, found)
             ranges = np.array([sharp_range(plane[..., [channel]], spread) for channel in channels])
             even = EvenNoise.of(found, ranges, scales, may_stretch)
             tasks += [partial(sharpen, result, plane, even, group, tile) for tile in parts]

@@ -137,3 +137,14 @@ def test_a_double_image_is_not_off_centre(kernel):
 def test_a_low_floor_is_found_under_the_wings_of_a_tight_crop():
     with pytest.warns(UserWarning, match="floor of about 0.03"):
         as_kernel(BELL[6:-6, 6:-6] + 0.03, (64, 64))
+
+
+def test_stars_that_outshine_a_scene_get_advice_that_helps_and_sigma_is_not_blamed():
+    scene, points, box = grey(64) / 255, np.zeros((64, 64)), np.ones((3, 3)) / 9
+    points[[10, 30, 50], [50, 8, 40]] = 1000
+    glow = ndimage.convolve(ndimage.gaussian_filter(points, 1), box)
+    blurred = with_noise(ndimage.convolve(scene, box) + glow, 0.02)
+    with pytest.warns(UserWarning, match="times the contrast of the rest"):
+        sg.deblur(blurred, box, sigma=0.02, quality="fast")
+    sharp = sg.deblur(np.ma.array(blurred, mask=glow > 0.02), box, sigma=0.02, quality="fast").data
+    assert np.std((sharp - scene)[glow == 0]) < 0.85 * np.std((blurred - scene)[glow == 0])
