@@ -102,7 +102,7 @@ def inpaint(
     np.copyto(filled, holed.data, where=~holed.mask)  # Stray values were filled too.
     n_colors = job.axes.n_data_channels(filled.shape)
     if job.axes.is_photograph and n_colors < filled.shape[-1]:
-        _fill_alpha(filled[..., n_colors:], holed.mask[..., n_colors:])
+        _fill_alpha(filled[..., n_colors:], np.ma.getmaskarray(holed)[..., n_colors:])
     return filled
 
 
