@@ -55,7 +55,7 @@ def check_contrast(plane: np.ndarray, channels: Sequence[int], noise: NoiseModel
     span, body = values.bulk[1] - values.bulk[0], values.body
     if _LEAST_SCENE * noise.sigmas.max() < body < span / _MOST_CONTRAST:
         warn(
-            f"a small part of the image has {span / body:.0f} times the contrast of the rest, "
+            f"a small part of the image has {span / body:.3g} times the contrast of the rest, "
             "whose detail may be smoothed rather than sharpened. To sharpen the rest, crop the "
             "bright part away, or mask it and its glow in a masked array"
         )

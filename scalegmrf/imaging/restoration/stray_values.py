@@ -14,6 +14,7 @@ _N_NEIGHBOURS = 8
 _FAINT = 0.01  # of a kernel's peak; below this, a measured kernel is mostly noise
 # Even a point that no known blur has spread gives its neighbours this share of its height.
 _LEAST_SPILL = 0.02
+_MOST_RIM = 0.1  # of a filled area's height; the ordinary values around it rise less on average
 _NEARBY = np.argwhere(np.arange(25).reshape(5, 5) != 12) - 2  # reaches a mosaic's next sample
 _N_ROUNDS = 3  # A stray value hides a smaller one beside it, until it is masked.
 
@@ -38,21 +39,22 @@ def without_strays(plane: np.ndarray, kernel: np.ndarray | None = None) -> np.nd
         if far.any():
             middle = np.clip(np.median(sample.some), low, high)
             heights = np.where(known, values, middle).astype(float) - middle
-            filled = _filled(values, known, far, kernel)
+            filled = _filled(heights, known, far, kernel)
             strays[..., channel] = filled | _lone(heights, known & ~filled, far, kernel)
     return np.ma.array(plane, mask=strays) if strays.any() else plane
 
 
 def _filled(
-    values: np.ndarray, known: np.ndarray, far: np.ndarray, kernel: np.ndarray | None
+    heights: np.ndarray, known: np.ndarray, far: np.ndarray, kernel: np.ndarray | None
 ) -> np.ndarray:
     """Areas of one extreme value amid ordinary ones. A saturated star has a bright rim instead."""
     filled = np.zeros_like(far)
-    for extreme in {values[far].min(), values[far].max()}:
-        area = far & (values == extreme)
+    for extreme in {heights[far].min(), heights[far].max()}:
+        area = far & (heights == extreme)
         rim = ndimage.binary_dilation(area) & known & ~area
-        is_cliff = 2 * np.count_nonzero(far & rim) < np.count_nonzero(rim)
-        if is_cliff and area.sum() > _N_NEIGHBOURS and not _are_points(area, kernel):
+        is_cliff = (heights[rim] / extreme).clip(0, 1).sum() < _MOST_RIM * rim.sum()
+        has_width = ndimage.label(area)[1] < area.sum()
+        if is_cliff and has_width and not _are_points(area, kernel):
             filled |= area
     return filled
 

@@ -12,7 +12,15 @@ BELL = np.exp(-(np.hypot(*np.mgrid[-6:7, -6:7]) ** 2) / (2 * 1.6**2))
 KERNELS = [
     k / k.sum() for k in (BELL, np.ones((3, 3)), np.ones((1, 9)), np.eye(1, 7) + np.eye(1, 7, 6))
 ]
-PLACES = [np.s_[20, 20], np.s_[0, 0], np.s_[:, 30], np.s_[9:21, 9:20], np.s_[:8], np.s_[::7, ::9]]
+PLACES = [
+    np.s_[20, 20],
+    np.s_[0, 0],
+    np.s_[3:5, 3:5],
+    np.s_[:, 30],
+    np.s_[9:21, 9:20],
+    np.s_[:8],
+    np.s_[::7, ::9],
+]
 
 
 def found(image, kernel):
