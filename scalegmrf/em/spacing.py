@@ -16,6 +16,8 @@ from scalegmrf.em.parameters import Parameters
 _FENCE = 1e3  # in interquartile ranges; far beyond the tails of any real measurement
 MOST_PILES = 4  # of a column: zero, a limit at each end, and a value that was filled in
 _LEAST_PILE = 8  # other values whose rows it outweighs; chance ties come to fewer
+_STEEPEST_MODE = 32  # times the rows of the next value, as for counts with a mean of 0.03
+_MOST_BLUR = 0.3  # of the column's deviation; a blur as wide as the clusters lie apart melts them
 _REACH = 3  # in a component's deviations; further off, a pile is at most a tenth of its rows
 _SLICES = 8  # of the rows beside a pile, so that a few gaps between clusters do not count
 
@@ -84,12 +86,16 @@ class Spacing:
         return rounding
 
     def updated(self, batch: "Spacing") -> "Spacing":
-        """Any batch can show a finer gap, but only one as large as all before judges a column."""
-        judges = (batch.n_rows >= self.n_rows) & np.isfinite(batch.gaps)
+        """Any batch can show a finer gap, but only one as large as all before judges a column.
+
+        One that has been constant is discrete once it varies, since most of its values repeat.
+        """
+        varies = np.isfinite(batch.gaps)
+        judges, was_constant = varies & (batch.n_rows >= self.n_rows), np.isinf(self.widths)
         return Spacing(
             np.minimum(self.gaps, batch.gaps),
-            np.where(judges, batch.is_discrete, self.is_discrete),
-            np.where(judges | np.isinf(self.widths), batch.widths, self.widths),
+            np.where(judges, batch.is_discrete, self.is_discrete | (was_constant & varies)),
+            np.where(judges | was_constant, batch.widths, self.widths),
             np.where(judges, batch.piles, self.piles),
             np.maximum(self.n_rows, batch.n_rows),
         )
@@ -98,9 +104,13 @@ class Spacing:
 def _piles(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(2, MOST_PILES), from a column's sorted, distinct values and the rows that each has."""
     piles, largest = np.zeros((2, MOST_PILES)), np.argsort(-rows, kind="stable")[:MOST_PILES]
-    largest = largest[rows[largest] > _LEAST_PILE * np.median(rows)]
+    beside = np.maximum(np.append(0, rows[:-1]), np.append(rows[1:], 0))[largest]
+    # Counts fall off from their commonest value, whereas a pile stands alone.
+    is_mode = (beside > _LEAST_PILE * rows.min()) & (beside > rows[largest] / _STEEPEST_MODE)
+    largest = largest[(rows[largest] > _LEAST_PILE * np.median(rows)) & ~is_mode]
     others = np.delete(values, largest)
     ranks = np.append(0, np.cumsum(np.delete(rows, largest)))
+    widest = _MOST_BLUR * math.sqrt(12 * np.cov(values, aweights=rows, ddof=0))
     for pile, at in zip(piles.T, largest, strict=False):
         # As many other rows as the pile has, half on each side if there are so many.
         size = min(rows[at], ranks[-1])
@@ -109,7 +119,7 @@ def _piles(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
             first + np.linspace(0, size, _SLICES + 1), (ranks[:-1] + ranks[1:]) / 2, others
         )
         if np.ptp(np.searchsorted(others, edges)) >= _LEAST_PILE:
-            pile[:] = values[at], _SLICES * np.median(np.diff(edges))
+            pile[:] = values[at], min(_SLICES * np.median(np.diff(edges)), widest)
     return piles
 
 

@@ -28,7 +28,7 @@ from scalegmrf.estimators.arguments.validation import check_enough_rows, check_o
 from scalegmrf.estimators.fitted import Fitted
 from scalegmrf.estimators.records.encoding import encode
 from scalegmrf.fitting.convergence import Stop, outcome
-from scalegmrf.fitting.edge_audit import audit_edges
+from scalegmrf.fitting.edge_audit import audit_edges, audit_piles
 from scalegmrf.fitting.restarts import best_run
 from scalegmrf.fitting.schedules.choice import schedule_for
 from scalegmrf.fitting.settings import Settings
@@ -276,7 +276,10 @@ def _warn_of_false_edges(iterate: Iterate, steps: Steps) -> None:
     """Not of patches, which are the rows with a transform: a prior's graph is for restoring."""
     if steps.tests_edges and iterate.moments and steps.data.table.rows.transform is None:
         model = steps.settings.model
-        for message in audit_edges(steps.data, iterate.parameters, model, iterate.moments):
+        messages = audit_piles(steps.data, steps.floor.spacing, iterate)
+        for message in messages + audit_edges(
+            steps.data, iterate.parameters, model, iterate.moments
+        ):
             warn(message)
 
 

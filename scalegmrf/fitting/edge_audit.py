@@ -19,6 +19,8 @@ from scalegmrf.em.e_step.incomplete import IncompleteEStep
 from scalegmrf.em.e_step.interface import EStep
 from scalegmrf.em.moments import Moments
 from scalegmrf.em.parameters import Component, Parameters
+from scalegmrf.em.run import Iterate
+from scalegmrf.em.spacing import Spacing
 from scalegmrf.engine.outputs import labels
 from scalegmrf.engine.rows.interface import Block
 from scalegmrf.fitting.surveyed_rows import Data
@@ -27,6 +29,7 @@ from scalegmrf.symmetric import symmetric
 
 _MOST_EXCESS = 1.5  # times the chance edges that the rate allows, about what the tests leave spare
 _MOST_LAGS = 64
+_HARMLESS_BLUR = 0.25  # of a variance, which takes up to a fifth off a correlation
 
 
 def audit_edges(
@@ -55,9 +58,11 @@ def audit_edges(
     harm = f"so more edges may be false than false_discovery_rate={rate:g} says."
     messages = []
     if by_rows > _MOST_EXCESS:
+        is_gaussian = parameters.degrees_of_freedom is None
+        remedy = 'Fit with degrees_of_freedom="auto", or drop' if is_gaussian else "Drop"
         messages.append(
-            f"The rows have heavier tails than the model, or a few are wild, {harm} Fit with "
-            'degrees_of_freedom="auto", or drop the rows that score_samples finds least likely.'
+            f"The rows have heavier tails than the model, or a few are wild, {harm} {remedy} the "
+            "rows that score_samples finds least likely."
         )
     elif by_cells > _MOST_EXCESS:
         messages.append(
@@ -72,6 +77,23 @@ def audit_edges(
             "keep only rows that lie far enough apart."
         )
     return messages
+
+
+def audit_piles(data: Data, spacing: Spacing | None, iterate: Iterate) -> list[str]:
+    """Whether the floor for a pile is wide enough to hide a component's edges."""
+    if spacing is None or iterate.floor is None or iterate.moments is None:
+        return []
+    is_blurred = (iterate.floor > _HARMLESS_BLUR * iterate.moments.variances).any(axis=0)
+    columns = np.flatnonzero(is_blurred & (spacing.piles[1].max(axis=0) > spacing.steps))
+    if not len(columns):
+        return []
+    names = data.table.rows.names
+    first = str(columns[0]) if names is None else repr(names[columns[0]])
+    return [
+        f"Equal values pile up in {len(columns)} column(s), of which the first is {first}. Their "
+        "variances were widened so that the piles attract no component, which weakens or hides "
+        "their edges. To read a cluster's graph, fit a GMRF to the rows that predict gives it."
+    ]
 
 
 @dataclass(frozen=True)

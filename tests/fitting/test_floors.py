@@ -40,12 +40,13 @@ def test_counts_of_a_discrete_column_are_floored_as_its_rows_are():
     assert model.fit(values, sample_weight=counts).variances_.min() >= 1 / 12
 
 
-def test_a_batch_as_large_as_any_before_can_show_that_a_column_is_discrete():
+@pytest.mark.parametrize("size", [400, 100])
+def test_a_later_batch_can_show_that_a_constant_column_is_discrete(size):
     rng, model = np.random.default_rng(0), sg.GMRFMixture(2, precision=sg.Dense(), random_state=0)
     X = rng.normal([[0, 0], [9, 0]] * 200)
     model.partial_fit(X * [1, 0])
     X[:, 1] = np.arange(400) % 20 == 0
-    assert model.partial_fit(X).variances_[:, 1].min() >= 1 / 12
+    assert model.partial_fit(X[:size]).variances_[:, 1].min() >= 1 / 12
 
 
 PILED = {
@@ -102,3 +103,28 @@ def test_piles_keep_one_objective_whatever_the_units_and_weights(tmp_path):
     model.save(tmp_path / "model.npz")
     loaded = sg.load(tmp_path / "model.npz")
     assert_array_equal(loaded.partial_fit(X[:9]).precisions_, model.partial_fit(X[:9]).precisions_)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [lambda rng, on: rng.poisson(0.3 + 8 * on), lambda rng, on: rng.normal(6 * on - 0.5).clip(0)],
+    ids=["counts", "clipped"],
+)
+def test_the_floor_for_zeros_does_not_melt_clusters_whose_markers_are_zero_elsewhere(draw):
+    labels = np.arange(900) % 3
+    X = draw(np.random.default_rng(0), np.eye(6)[labels])
+    assert adjusted_rand_score(labels, sg.GMRFMixture(3, random_state=0).fit_predict(X)) > 0.95
+
+
+def test_counts_keep_their_variances():
+    labels = np.arange(900) % 2
+    X = np.random.default_rng(0).poisson(0.3 + 20 * np.eye(2)[labels])
+    model = sg.GMRFMixture(2, precision=sg.Dense(), random_state=0).fit(X)
+    assert_allclose(model.variances_.min(axis=0), 0.3 + 1 / 12, rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*false_discovery_rate")
+def test_piles_that_could_hide_promised_edges_are_named():
+    X = np.random.default_rng(0).normal([[0, 0, 0], [20, 20, 20]] * 300).clip([-9, 0.5, -9])
+    with pytest.warns(UserWarning, match=r"pile up in 1 column\(s\), of which the first is 1"):
+        sg.GMRFMixture(2, precision=sg.AdaptiveGraph(0.05), random_state=0).fit(X)
