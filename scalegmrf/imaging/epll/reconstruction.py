@@ -13,14 +13,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, lsqr
 from scalegmrf.imaging.epll.patch_step import Effort
 from scalegmrf.imaging.epll.splitting import Evidence, Filter, Passes, Splitting
 
-_FIT_STEPS, _FIT_TOLERANCE = 50, 0.5  # on the working scale; each fit starts from the last
+_FIT_STEPS, _FIT_TOLERANCE = 200, 0.5  # on the working scale; each fit starts from the last
 _LAST_FIT_STEPS, _LAST_FIT_TOLERANCE = 1000, 0.01
 # Of the last level: the estimate's error where it was measured. Tuned on BSDS500's training images.
 _LAST_ERROR = 1 / 3
 _EXCESS_WEIGHT = 3  # the estimate follows the noise in part, so its misfit understates its error
 _FAINTEST = 1e-5  # squared, it is near what conjugate gradients can resolve
 _PROBES_SPREAD = 5  # by chance, the norms of equal columns come out up to this far apart
-_FAINT_CHANNEL = 0.25  # of the greatest gain
+_FAINT_CHANNEL = 0.1  # of the strongest channel's part in the values
 _N_PROBES = 4
 _START_STEPS = 30
 _KNEE = 0.015  # cycles per pixel; the start takes an image's spectrum to fall as 1/f above this
@@ -78,14 +78,16 @@ def smooth_start(
     start = _smooth_fit(operator, values, shape, sigma)
     if shape[3] == 1:
         return start
-    # A few steps do not reach a channel that is measured faintly, so it gets steps of its own.
+    # The steps suit the channels that dominate the values, so a faint one gets steps of its own.
     pixels = sparse.eye_array(start.size, format="csc")
     parts = [operator @ aslinearoperator(pixels[:, c :: shape[3]]) for c in range(shape[3])]
     gains = np.array([gain_and_share(part)[0] for part in parts])
-    for c in np.argsort(-gains):
-        if _FAINTEST < gains[c] / gains.max() < _FAINT_CHANNEL:
+    strengths = gains * np.linalg.norm(start.reshape(-1, shape[3]), axis=0)
+    for c in np.argsort(-strengths):
+        if strengths[c] < _FAINT_CHANNEL * strengths.max() and gains[c] > _FAINTEST * gains.max():
+            start[..., c] = 0
             rest = values - operator.matvec(start.ravel())
-            start[..., [c]] += _smooth_fit(parts[c], rest, (*shape[:3], 1), sigma)
+            start[..., [c]] = _smooth_fit(parts[c], rest, (*shape[:3], 1), sigma)
     return start
 
 
