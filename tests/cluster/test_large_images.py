@@ -42,7 +42,8 @@ from distributed import Client
 from scalegmrf.cli import main
 
 if __name__ == "__main__":
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, **loopback):
         main()
 """
 
