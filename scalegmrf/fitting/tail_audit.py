@@ -26,7 +26,7 @@ def audit_tails(data: Data, parameters: Parameters) -> list[str]:
     n_components, n = parameters.means.shape
     if not 1 < n_components <= _MOST_COMPONENTS:
         return []
-    scorer, numbers = Scorer.of(parameters), np.arange(n_components)
+    scorer, numbers = Scorer.of(parameters), range(n_components)
     log_dets = np.array([each.log_det for each in parameters.components])
     is_inside = [
         _distances(parameters.means, scorer.exact, k) < chdtri(n, _OUTSIDE) for k in numbers
@@ -39,7 +39,7 @@ def audit_tails(data: Data, parameters: Parameters) -> list[str]:
         return []
     X, weights = X[is_complete], weights[is_complete]
     shares = responsibilities(X, scorer, _LEAST_SHARE).dense() * weights[:, None]
-    for k in np.flatnonzero(surrounds.any(axis=1) & shares.any(axis=0)):
+    for k in np.flatnonzero(surrounds.any(axis=1) & shares.any(axis=0)).tolist():
         if _has_heavy_tails(_distances(X, scorer.exact, k), shares[:, k], n):
             return [
                 f"Component {k} is broad and holds the far rows around component "

@@ -46,7 +46,7 @@ def test_a_default_fit_that_takes_every_shortcut_ends_at_the_cpus_model(open_dev
     shortcuts = {
         "growth": "scalegmrf.fitting.schedules.stepwise:growth",
         "batches": "scalegmrf.fitting.surveyed_rows:draw",
-        "moves": "scalegmrf.fitting.schedules.stepwise:StepwiseSchedule._follow_trial",
+        "moves": "scalegmrf.fitting.schedules.stepwise:follow_trial",
         "shortlists": "scalegmrf.em.device.mixture:share_listed",
     }
     expected = clone(model).set_params(device="cpu").fit(X)
