@@ -127,19 +127,20 @@ def _checked_entries(mask: Any) -> tuple[int, np.ndarray]:
     if values.ndim != 2 or values.shape[0] != values.shape[1] or values.shape[0] == 0:
         raise ValueError(f"a support must be an n×n mask, but its shape is {values.shape}")
     if sparse.issparse(values):
-        values = sparse.csr_array(values)  # which sums repeated positions
+        values = sparse.csr_array(values, copy=True)
+        values.sum_duplicates()
     if not np.isfinite(values.data if sparse.issparse(values) else values).all():
         raise ValueError("the support holds NaN or infinity; pass a boolean mask")
     n, (rows, columns) = int(values.shape[0]), np.array(values.nonzero(), np.int64)
     upper, lower = (rows * n + columns)[rows < columns], (columns * n + rows)[rows > columns]
-    if len(upper) and len(lower) and len(unmatched := np.setxor1d(upper, lower)):
+    if len(upper) and len(lower) and len(unmatched := np.setxor1d(upper, lower, True)):
         i, j = divmod(int(unmatched[0]), n)
         i, j = (i, j) if unmatched[0] in upper else (j, i)
         raise ValueError(
             f"the support is not symmetric: it has ({i}, {j}) but not ({j}, {i}); "
             "pass mask | mask.T"
         )
-    return n, np.union1d(upper if len(upper) else lower, diagonal_entries(n))
+    return n, np.sort(np.append(upper if len(upper) else lower, diagonal_entries(n)))
 
 
 def _positive_integers(name: str, value: Any) -> tuple[int, ...]:

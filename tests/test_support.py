@@ -40,7 +40,9 @@ def test_every_way_to_write_a_graph_gives_the_same_support():
     chain = grid_support(4, 3)
     upper = np.eye(4, k=1)
     stored_zero = sparse.csr_array(([1, 1, 1, 0], ([0, 1, 2, 0], [1, 2, 3, 3])), shape=(4, 4))
-    for form in (upper, upper.T, -2 * (upper + upper.T), chain.mask.tolist(), stored_zero, chain):
+    repeated = sparse.csr_array(([1, 1, 1, 1], [1, 1, 2, 3], [0, 2, 3, 4, 4]), shape=(4, 4))
+    dense = upper, upper.T, -2 * (upper + upper.T), chain.mask.tolist()
+    for form in (*dense, stored_zero, repeated, chain):
         assert as_support(form) == chain
     copy = pickle.loads(pickle.dumps(chain))
     assert (copy, hash(copy)) == (chain, hash(chain))

@@ -128,13 +128,13 @@ def fences(X: np.ndarray) -> np.ndarray:
 
     A start must not take a column's scale from such a value, or it would see nothing else there.
     """
-    bounds = np.array([-np.inf, np.inf])[:, None].repeat(X.shape[1], axis=1)
-    for j, column in enumerate(X.T):
-        values = np.unique(column[~np.isnan(column)])
-        if quarter := len(values) // 4:
-            low, high = values[quarter], values[-1 - quarter]
-            bounds[:, j] = low - _FENCE * (high - low), high + _FENCE * (high - low)
-    return bounds
+    ordered, columns = np.sort(X, axis=0), np.arange(X.shape[1])  # NaN goes last
+    ranks = np.cumsum(np.diff(ordered, axis=0, prepend=-np.inf) > 0, axis=0)  # of distinct values
+    quarter = ranks[-1] // 4
+    low = ordered[(ranks > quarter).argmax(axis=0), columns]
+    high = ordered[(ranks >= ranks[-1] - quarter).argmax(axis=0), columns]
+    reach = _FENCE * (high - low)
+    return np.where(quarter > 0, [low - reach, high + reach], [[-np.inf], [np.inf]])
 
 
 def without_wild(X: np.ndarray, bounds: np.ndarray) -> np.ndarray:

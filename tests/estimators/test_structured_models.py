@@ -84,6 +84,7 @@ def test_an_empty_diagonal_component_is_given_half_of_another():
     assert_allclose(np.sort(model.means_[:, 0]), [0, 12], atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_wide_diagonal_model_makes_no_square_array(tmp_path):
     n, labels = 20_000, np.arange(30) % 3
     rows = np.random.default_rng(0).normal(size=(30, n)) + 2 * labels[:, None]

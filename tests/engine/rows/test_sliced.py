@@ -35,6 +35,7 @@ class Watched:
         return self._values[rows]
 
 
+@pytest.mark.slow
 def test_a_lazy_array_is_read_a_block_at_a_time_by_one_thread_at_a_time():
     values = np.random.default_rng(0).normal(size=(70_000, 2))
     lazy = Watched(values)
