@@ -24,7 +24,7 @@ from tests import reference
 from tests.devices import strict_device
 
 RECIPES = Path(__file__).parents[2] / "cluster"
-E_STEP = "scalegmrf.em.e_step.plain:candidates"  # once per block
+E_STEP = "scalegmrf.em.e_step.plain:PlainEStep._assign"  # once per block on a CPU
 M_STEP = "scalegmrf.engine.m_step_tasks:maximize"  # once per group of components
 GPU_E_STEP = "scalegmrf.em.device.mixture:DeviceMixture.expect"
 ITERATION = "scalegmrf.fitting.steps:Steps.expect"  # on the client, once the start is made
