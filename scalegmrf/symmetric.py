@@ -62,9 +62,11 @@ class SparseSymmetric:
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """With both triangles."""
-        shape = self.n, self.n
-        upper = scipy.sparse.csr_array((self.values, np.divmod(self.entries, self.n)), shape)
-        return scipy.sparse.csr_array(upper + scipy.sparse.triu(upper, 1).T)
+        i, j = np.divmod(self.entries, self.n)
+        off = i != j
+        positions = np.append(j[off], i), np.append(i[off], j)
+        values = np.append(self.values[off], self.values)
+        return scipy.sparse.csr_array((values, positions), (self.n, self.n))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(symmetric(self.entries, self.values, self.n), dtype)
